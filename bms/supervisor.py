@@ -6,10 +6,11 @@ from contextlib import ExitStack
 from typing import Any, Self
 
 from packhal.bms.events import Event, EventKind
-from packhal.bms.insulation import InsulationMonitor, InsulationResult, Status
+from packhal.bms.insulation import InsulationMonitor
+from packhal.bms.insulation_alarm import InsulationAlarm
 from packhal.bms.pack import Pack
 from packhal.bms.pack_manager import PackManager
-from packhal.bms.probes import Jobs, Mailbox, Probe, Probes, Role
+from packhal.bms.probes import Jobs, Probe, Probes, Role
 from packhal.bms.protection import table
 from packhal.bms.protection.engine import Decision, Protection
 from packhal.bms.protection.evidence import Evidence
@@ -22,8 +23,6 @@ __all__ = ["Supervisor"]
 # Shorter than the monitor's 250 ms by more than its clock error and a read, so no sample is lost.
 CYCLE_S = 0.2
 _STATE_VERSION = 1
-_INSULATION_PERIOD_S = 0.5
-_INSULATION_MAX_AGE_S = 10.0
 
 
 class Supervisor:
@@ -50,18 +49,13 @@ class Supervisor:
         self._manager = PackManager(pack, clock, self._protection, self._events) if pack else None
         self._jobs = Jobs(clock)
         self._probes = Probes(probes)
-        self._insulation = insulation
-        self._insulation_results = None
-        if insulation is not None:
-            self._insulation_results = Mailbox(
-                insulation.measure, _INSULATION_PERIOD_S, _INSULATION_MAX_AGE_S
-            )
+        self._insulation = InsulationAlarm(insulation) if insulation else None
         self._add_probe_rules()
 
     def __enter__(self) -> Self:
         self._probes.start(self._jobs)
-        if self._insulation_results is not None:
-            self._jobs.start("insulation", [self._insulation_results])
+        if self._insulation is not None:
+            self._insulation.start(self._jobs)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -142,10 +136,7 @@ class Supervisor:
         if self._pack and self._manager and Role.FET_TEMPERATURE in self._probes.roles:
             rules += table.fet_temperature_rules(self._pack.limits, self._manager.opens)
         if self._insulation is not None:
-            settings = self._insulation.settings
-            rules += table.insulation_rules(
-                settings.warning_ohm_per_volt, settings.fault_ohm_per_volt
-            )
+            rules += self._insulation.rules()
         self._protection.set_rules(rules)
 
     def _collect_probes(self, now_s: float, evidence: Evidence, snapshot: Snapshot) -> None:
@@ -167,18 +158,10 @@ class Supervisor:
                 snapshot.pack_v = value
 
     def _collect_insulation(self, now_s: float, evidence: Evidence, snapshot: Snapshot) -> None:
-        if self._insulation_results is None:
-            return
-        result, reason = self._insulation_results.newest(now_s)
-        snapshot.insulation = result
-        if result is None or result.status is Status.UNKNOWN:
-            snapshot.reasons["insulation"] = reason = reason or str(result and result.reason)
-            evidence.add_condition("insulation_unknown", f"the insulation is unknown: {reason}")
-        else:
-            evidence.add_condition("insulation_unknown", None)
-            side = "positive" if result.r_pos.low < result.r_neg.low else "negative"
-            subject = f"the insulation of the {side} terminal"
-            evidence.quantities["insulation"] = (_ohm_per_volt(result), subject)
+        if self._insulation is not None:
+            snapshot.insulation, reason = self._insulation.measure(now_s, evidence)
+            if reason:
+                snapshot.reasons["insulation"] = reason
 
     def _report(self, decision: Decision, snapshot: Snapshot) -> None:
         snapshot.faults = tuple(fault.rule.name for fault in decision.active)
@@ -188,11 +171,3 @@ class Supervisor:
             snapshot.reasons[fault.rule.name] = f"{fault.reason}. Recovery: {fault.waiting_for}"
         snapshot.events = tuple(self._events)
         self._events.clear()
-
-
-def _ohm_per_volt(result: InsulationResult) -> float:
-    """Its value, or its lower bound where the resistances are too high to have one."""
-    if result.ohm_per_volt is not None:
-        return result.ohm_per_volt
-    lowest_ohm = min(result.r_pos.low, result.r_neg.low)
-    return lowest_ohm / result.battery_v if result.battery_v else 0.0

@@ -59,24 +59,6 @@ def fet_temperature_rules(limits: Limits, opens: Opens) -> list[Rule]:
     ]
 
 
-def insulation_rules(warning_ohm_per_v: float, fault_ohm_per_v: float) -> list[Rule]:
-    """Alarms only: opening a FET does not part a battery from the chassis."""
-    return [
-        Rule(
-            name="insulation_low",
-            opens=Opens.NONE,
-            quantity="insulation",
-            unit="Ω/V",
-            low=True,
-            warning=warning_ohm_per_v,
-            trip=fault_ohm_per_v,
-            reset=1.1 * fault_ohm_per_v,
-            recovery_s=5.0,
-        ),
-        sensor_rule("insulation_unknown", Opens.NONE, delay_s=8.0),
-    ]
-
-
 def sensor_rule(name: str, opens: Opens, delay_s: float) -> Rule:
     """A reading that has been missing for `delay_s`."""
     return Rule(name=name, opens=opens, quantity=name, delay_s=delay_s)
