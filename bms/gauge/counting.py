@@ -66,6 +66,13 @@ class CountingGauge:
         moved_ah = self._ledger.counted_ah - self._estimate_ah
         return self._ledger.report(self._estimate, moved_ah=moved_ah)
 
+    def set_soc(self, soc: float) -> None:
+        """Take the pack's charge to be `soc`. `ConfigError` unless it is from 0 to 1."""
+        self._ledger.show(soc)
+        self._socs, self._start_sigma = [soc] * self._ledger.cells, 0.02
+        self._drift = self._moved = 0.0
+        self._started, self._estimate = True, None
+
     def save(self) -> dict[str, Any]:
         """All that should outlive a restart, as versioned JSON data."""
         return _Saved(
@@ -91,7 +98,6 @@ class CountingGauge:
         return {
             "kind": f"counting {self._chemistry}",
             "cells": self._ledger.cells,
-            "capacity_ah": self._ledger.capacity_ah,
         }
 
     def _sigma(self) -> float:

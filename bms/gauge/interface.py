@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +21,19 @@ class GaugeInput:
 
     bleed_a: tuple[float, ...] | None = None
     """The mean current that balancing took from each cell since the previous input."""
+
+    disconnected: bool = False
+    """The pack has been switched off both ways since the previous input, so whatever
+    `current_a` reads is the sensor's offset."""
+
+    cut_off: Literal["empty", "full"] | None = None
+    """Protection is holding the pack off because a cell reached that end of its voltage range."""
+
+    empty_v: float | None = None
+    """The cell voltage at which a discharge is cut off; None if it is not known."""
+
+    full_v: float | None = None
+    """The cell voltage that a charger is meant to hold; None if it is not known."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,9 +76,16 @@ class ChargeState:
     saved_state_was_stale: bool = False
     """The voltages contradicted the charge that was restored, and it was dropped."""
 
+    energy_in_wh: float = 0.0
+    energy_out_wh: float = 0.0
+    """Over the pack's recorded life, as is `energy_in_wh`. Neither ever falls."""
+
+    full: bool = False
+    """A charge has run to its end, and next to nothing has been drawn since."""
+
 
 class Gauge(Protocol):
-    """A state-of-charge estimator."""
+    """A state-of-charge estimator. It may also have `set_soc(soc)`, as packhal's own do."""
 
     def update(self, sample: GaugeInput) -> ChargeState:
         """Take the next moment in. Steps may be uneven."""

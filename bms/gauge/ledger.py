@@ -61,6 +61,8 @@ class Ledger:
         self.capacity_ah = capacity_ah
         self.counted_ah = 0.0
         self.throughput_ah = 0.0
+        self._energy_in_wh = self._energy_out_wh = 0.0
+        self._pack_v = 0.0
         self._time_s = math.inf
         self._mean_a: float | None = None
         self._shown: float | None = None
@@ -69,10 +71,22 @@ class Ledger:
         self._unshown_ah = 0.0
 
     def save(self) -> dict[str, Any]:
-        return {"throughput_ah": self.throughput_ah, "shown_soc": self._shown}
+        return {
+            "capacity_ah": self.capacity_ah,
+            "throughput_ah": self.throughput_ah,
+            "energy_in_wh": self._energy_in_wh,
+            "energy_out_wh": self._energy_out_wh,
+            "shown_soc": self._shown,
+        }
+
+    def show(self, soc: float) -> None:
+        if not 0 <= soc <= 1:
+            raise ConfigError(f"a state of charge lies between 0 and 1, not at {soc}")
+        self._shown = soc
 
     def restore(self, saved: SavedState) -> None:
         self.throughput_ah, self._shown = saved.throughput_ah, saved.shown_soc
+        self._energy_in_wh, self._energy_out_wh = saved.energy_in_wh, saved.energy_out_wh
         self._shown_is_restored = True
 
     def count(self, sample: GaugeInput) -> tuple[float, float | None, tuple[float, ...] | None]:
@@ -102,6 +116,10 @@ class Ledger:
         self.counted_ah += charge_ah
         self._unshown_ah += charge_ah
         self.throughput_ah += abs(charge_ah)
+        if cells_v is not None:
+            self._pack_v = sum(cells_v)
+        self._energy_in_wh += max(charge_ah, 0.0) * self._pack_v
+        self._energy_out_wh += max(-charge_ah, 0.0) * self._pack_v
         mean_a = current_a if self._mean_a is None else self._mean_a
         self._mean_a = mean_a + (current_a - mean_a) * step_s / (step_s + _MEAN_CURRENT_S)
         return step_s, current_a, cells_v
@@ -111,7 +129,11 @@ class Ledger:
         cycles = self.throughput_ah / (2 * self.capacity_ah)
         if estimate is None:
             return ChargeState(
-                counted_ah=self.counted_ah, throughput_ah=self.throughput_ah, cycles=cycles
+                counted_ah=self.counted_ah,
+                throughput_ah=self.throughput_ah,
+                cycles=cycles,
+                energy_in_wh=self._energy_in_wh,
+                energy_out_wh=self._energy_out_wh,
             )
         span_ah = estimate.remaining_ah + estimate.room_ah
         remaining_ah = clamp(estimate.remaining_ah + moved_ah, 0.0, span_ah)
@@ -134,6 +156,8 @@ class Ledger:
             counted_ah=self.counted_ah,
             throughput_ah=self.throughput_ah,
             cycles=cycles,
+            energy_in_wh=self._energy_in_wh,
+            energy_out_wh=self._energy_out_wh,
             cells_capacity_ah=estimate.cells_capacity_ah,
             cells_resistance_ohm=estimate.cells_resistance_ohm,
             weak_cells=estimate.weak_cells,

@@ -131,6 +131,14 @@ class ModelGauge:
             return None
         return clamp(1 - self._depth + self._gatherer.charge, 0.0, 1.0), self._depth_sigma
 
+    def set_soc(self, soc: float) -> None:
+        """Take the pack's charge to be `soc`. `ConfigError` unless it is from 0 to 1."""
+        self._ledger.show(soc)
+        blank = self._restored or ignorance(self._ledger.cells, self._doubts)
+        belief = blank if self._filter is None else self._carry_over(self._filter)
+        belief.means[:, SOC], belief.sigmas[:, SOC] = soc, 0.02
+        self._restored, self._filter = belief, None
+
     def save(self) -> dict[str, Any]:
         """All that should outlive a restart, as versioned JSON data."""
         belief = self._restored if self._filter is None else self._carry_over(self._filter)
@@ -172,7 +180,6 @@ class ModelGauge:
         return {
             "kind": f"model {self._model.chemistry}",
             "cells": self._ledger.cells,
-            "capacity_ah": self._ledger.capacity_ah,
         }
 
     def _miss(self, step_s: float) -> None:

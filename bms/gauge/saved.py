@@ -25,6 +25,8 @@ class SavedState(Record):
     cells: int
     capacity_ah: float
     throughput_ah: Amount
+    energy_in_wh: Amount = 0.0
+    energy_out_wh: Amount = 0.0
     shown_soc: Fraction | None = None
 
 
@@ -38,9 +40,7 @@ def first_problem(error: ValidationError) -> str:
     return f"{place}: {message}" if place else message
 
 
-def read_state(
-    shape: type[_State], state: Mapping[str, Any], *, kind: str, cells: int, capacity_ah: float
-) -> _State:
+def read_state(shape: type[_State], state: Mapping[str, Any], *, kind: str, cells: int) -> _State:
     if not isinstance(state, Mapping) or not isinstance(state.get("version"), int):
         raise ConfigError("the saved gauge state is damaged: it has no version")
     if state["version"] > STATE_VERSION:
@@ -48,7 +48,7 @@ def read_state(
             f"the saved gauge state has version {state['version']}, and this packhal reads "
             f"up to {STATE_VERSION}: upgrade packhal"
         )
-    for key, ours in (("kind", kind), ("cells", cells), ("capacity_ah", capacity_ah)):
+    for key, ours in (("kind", kind), ("cells", cells)):
         if state.get(key) != ours:
             raise ConfigError(
                 f"the saved gauge state belongs to another pack or gauge: "
