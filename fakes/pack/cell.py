@@ -11,6 +11,7 @@ from packhal.hal import ConfigError
 
 THERMAL_TAU_S = 900.0
 _JOULES_PER_KELVIN_AH = 22.0
+_LINK_HEAT_SHARE = 0.5  # The rest goes into the bus bar.
 _ZERO_C_K = 273.15
 _ROOM_K = 298.15
 _ACTIVATION_K = 2500.0  # Resistance doubles from 25 to 2 °C.
@@ -113,6 +114,9 @@ class Cell:
         self.r1_ohm = model.r1_ohm / parallel
         self.rc_v = 0.0
         self.bleed_siemens = 0.0
+        self.leak_siemens = 0.0
+        self.link_ohm = 0.0
+        """A joint between the cell and its sense wire's tap, in the path of the pack's current."""
         self.source_v = 0.0
         """The voltage that the cell would show if the current stopped now."""
         self.ohm = 0.0
@@ -130,13 +134,16 @@ class Cell:
         self, pack_a: float, hours: float, rc_share: float, heat_share: float, ambient_c: float
     ) -> None:
         """Carry `pack_a` for `hours`, in which the two lags close those shares of their gaps."""
-        amps = pack_a - self.source_v * self.bleed_siemens
+        leak_a = self.source_v * self.leak_siemens
+        amps = pack_a - self.source_v * self.bleed_siemens - leak_a
         soc = self.soc = self.soc + amps * hours / self.capacity_ah
         rc_v = self.rc_v
         rc_v = self.rc_v = rc_v + (amps * self.r1_ohm * self._cold_factor - rc_v) * rc_share
         celsius = self.temperature_c
         if not self.held:
-            settled_c = ambient_c + amps * (amps * self.ohm + rc_v) * self._kelvin_per_watt
+            watts = amps * (amps * self.ohm + rc_v) + leak_a * self.source_v
+            watts += pack_a * pack_a * self.link_ohm * _LINK_HEAT_SHARE
+            settled_c = ambient_c + watts * self._kelvin_per_watt
             celsius = self.temperature_c = celsius + (settled_c - celsius) * heat_share
         self._cold_factor = math.exp(
             _ACTIVATION_K / (celsius + _ZERO_C_K) - _ACTIVATION_K / _ROOM_K

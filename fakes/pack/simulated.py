@@ -5,8 +5,10 @@ import random
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from packhal.fakes.clock import Timer, VirtualClock
 from packhal.fakes.pack import checks
 from packhal.fakes.pack.base import BasePack
+from packhal.fakes.pack.capacitor import Capacitor
 from packhal.fakes.pack.cell import (
     THERMAL_TAU_S,
     Cell,
@@ -15,9 +17,9 @@ from packhal.fakes.pack.cell import (
     soc_at_rest,
     steepest_upper_slope_v,
 )
-from packhal.fakes.pack.terminals import FETS_OHM, Charger, Terminals
+from packhal.fakes.pack.terminals import BOARD_RATED_A, Charger, Terminals
 from packhal.fakes.pack.wires import OpenWires
-from packhal.hal import Clock
+from packhal.hal import Clock, ConfigError
 
 _BALANCE_DUTY = 0.7  # The bq769x0 pauses for the rest of each scan, to measure.
 _IDLE_STEP_S = 600.0
@@ -75,11 +77,16 @@ class FakePack(BasePack):
         ]
         self._terminals = Terminals(ambient_c)
         self._wires = OpenWires(self.series)
+        self._frozen_v: dict[int, float] = {}
+        self._leaks = False
         self._stuck = (False, False)
+        self._inrush_timer: Timer | None = None
+        self._source_v = self._ohm = 0.0
         self._charging_step_s = self._stable_charging_step_s()
         self._time_s = clock.now()
         self._current_a = 0.0
         self._charge_ah = 0.0
+        self._step(0.0)
 
     @property
     def cells_v(self) -> list[float]:
@@ -160,6 +167,25 @@ class FakePack(BasePack):
         with self._change():
             self._terminals.charger = None
 
+    def connect_capacitor(self, capacitance_f: float, ohm: float = 0.01) -> None:
+        """Wire an empty capacitor, such as an inverter's, to the terminals through `ohm`.
+
+        It draws an inrush whenever the discharge FET closes on it, and the load drains it while
+        that FET is open. The pack must be on a `VirtualClock`.
+        """
+        if not isinstance(self._clock, VirtualClock):
+            raise ConfigError("a capacitor's inrush needs a pack on a VirtualClock")
+        with self._change():
+            self._terminals.capacitor = Capacitor(
+                checks.positive("capacitance_f", capacitance_f),
+                checks.positive("the capacitor's ohm", ohm),
+            )
+
+    def disconnect_capacitor(self) -> None:
+        """Take the capacitor away."""
+        with self._change():
+            self._terminals.capacitor = None
+
     def set_ambient(self, temperature_c: float) -> None:
         """Change the air temperature. The cells follow with a time constant of 15 minutes."""
         with self._change():
@@ -192,6 +218,31 @@ class FakePack(BasePack):
                 state.capacity_ah *= capacity
                 state.r0_ohm *= resistance
                 state.r1_ohm *= resistance
+
+    def leak_cell(self, cell: int, ohm: float | None) -> None:
+        """Short a cell inside through `ohm`, which drains and heats it. None ends that."""
+        siemens = 0.0 if ohm is None else 1 / checks.positive("the leak's ohm", ohm)
+        with self._change():
+            self._chosen(cell)[0].leak_siemens = siemens
+            self._leaks = any(state.leak_siemens for state in self._cells)
+
+    def set_link_resistance(self, cell: int, ohm: float) -> None:
+        """Put a poor joint between a cell and its tap. The monitor reads its drop as the cell's."""
+        with self._change():
+            self._chosen(cell)[0].link_ohm = checks.within("the link's ohm", ohm, 0)
+
+    def freeze_reading(self, cell: int, frozen: bool = True) -> None:
+        """Hold the monitor's input for a cell where it is now. The monitor still adds its noise."""
+        self._chosen(cell)
+        if frozen:
+            self._frozen_v[cell] = self.sensed_v()[cell - 1]
+        else:
+            self._frozen_v.pop(cell, None)
+
+    def size_fets(self, rated_a: float) -> None:
+        """Fit FETs and heat sinks that are as warm at `rated_a` as the board's are at 50 A."""
+        with self._change():
+            self._terminals.fet_scale = checks.positive("rated_a", rated_a) / BOARD_RATED_A
 
     def hold_temperature(self, temperature_c: float | None, cell: int | None = None) -> None:
         """Hold one cell, or all, at a temperature from now on. None lets go."""
@@ -235,8 +286,14 @@ class FakePack(BasePack):
                 super().drive(charge, discharge, balancing)
 
     def sensed_v(self) -> list[float]:
-        cells_v = self.cells_v
-        return self._wires.distort(cells_v) if self._wires.errors_v else cells_v
+        self._catch_up()
+        amps = self._current_a
+        taps_v = [cell.source_v + amps * (cell.ohm + cell.link_ohm) for cell in self._cells]
+        if self._wires.errors_v:
+            taps_v = self._wires.distort(taps_v)
+        for cell, volts in self._frozen_v.items():
+            taps_v[cell - 1] = volts
+        return taps_v
 
     def _wire(self, above_cell: int) -> int:
         return checks.whole("above_cell", above_cell, 0, self.series)
@@ -267,6 +324,16 @@ class FakePack(BasePack):
             cell.refresh()
         self._step(0.0)
         self._tell_watchers()
+        self._follow_inrush()
+
+    def _follow_inrush(self) -> None:
+        """The chip's comparators must see an inrush die away, though nothing else looks."""
+        self._catch_up()
+        if self._inrush_timer is not None:
+            self._inrush_timer.cancel()
+        if self._terminals.inrush and isinstance(self._clock, VirtualClock):
+            next_s = self._time_s + self._longest_step_s()
+            self._inrush_timer = self._clock.call_at(next_s, self._follow_inrush)
 
     def _catch_up(self) -> None:
         now_s = self._clock.now()
@@ -286,19 +353,24 @@ class FakePack(BasePack):
         amps, hours, ambient_c = self._current_a, seconds / 3600, self._ambient_c
         rc_share = -math.expm1(-seconds / self._model.tau_s)
         heat_share = -math.expm1(-seconds / THERMAL_TAU_S)
-        source_v, ohm = 0.0, self.shunt_ohm + FETS_OHM
+        source_v, ohm = 0.0, self.shunt_ohm + self._terminals.fets_ohm
         for cell in self._cells:
             cell.step(amps, hours, rc_share, heat_share, ambient_c)
             source_v += cell.source_v
-            ohm += cell.ohm
+            ohm += cell.ohm + cell.link_ohm
         self._charge_ah += amps * hours
         self._terminals.warm_fets(amps, seconds, ambient_c)
+        if self._terminals.capacitor and seconds:
+            self._terminals.step_capacitor(self._source_v + amps * self._ohm, seconds)
+        self._source_v, self._ohm = source_v, ohm
         self._current_a = self._terminals.solve(source_v, ohm)
         if self._wires.errors_v:
             self._wires.step(seconds, self._cell_voltages(), self._balancing)
 
     def _longest_step_s(self) -> float:
-        step_s = _BUSY_STEP_S if self._balancing else _IDLE_STEP_S
+        if capacitor := self._terminals.inrush:
+            return capacitor.longest_step_s(self._ohm)
+        step_s = _BUSY_STEP_S if self._balancing or self._leaks else _IDLE_STEP_S
         if self._current_a:
             emptying_s = 3600 * self._capacity_ah / abs(self._current_a)
             step_s = min(_BUSY_STEP_S, _MOST_SOC_PER_STEP * emptying_s)

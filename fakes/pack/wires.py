@@ -11,7 +11,8 @@ class OpenWires:
 
     Past a break, the filter capacitors hold the input where it was, so at first nothing shows.
     Leakage then moves it: one neighbour reads high and the other low by as much. Balancing either
-    neighbour empties its capacitor at once.
+    neighbour empties its capacitor at once. Balancing both, which the chip allows across its
+    groups, hides the break: their resistors divide the two cells evenly.
     """
 
     def __init__(self, series: int) -> None:
@@ -25,7 +26,9 @@ class OpenWires:
     def step(self, seconds: float, cells_v: list[float], balancing: tuple[int, ...]) -> None:
         share = -math.expm1(-seconds / _DRIFT_TAU_S)
         for wire, error_v in self.errors_v.items():
-            if wire in balancing:
+            if wire in balancing and wire + 1 in balancing:
+                self.errors_v[wire] = (cells_v[wire] - cells_v[wire - 1]) / 2
+            elif wire in balancing:
                 self.errors_v[wire] = -cells_v[wire - 1]
             elif wire + 1 in balancing:
                 self.errors_v[wire] = cells_v[wire]

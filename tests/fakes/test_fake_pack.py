@@ -196,6 +196,63 @@ def test_an_open_wire_drifts_and_collapses_under_balancing(clock, pack):
     assert pack.sensed_v() == pack.cells_v == [3.5] * 10
 
 
+@pytest.mark.parametrize(("wire", "cell"), [(0, 1), (10, 10), (5, 5), (5, 6)])
+def test_any_open_wire_collapses_the_cell_that_is_balanced(pack, wire, cell):
+    pack.open_sense_wire(wire), pack.drive(True, True, (cell,))
+    assert pack.sensed_v()[cell - 1] == pytest.approx(0)
+
+
+def test_balancing_both_neighbours_hides_an_open_wire(clock, pack):
+    pack.open_sense_wire(5), clock.sleep(60), pack.drive(True, True, (5, 6)), clock.sleep(1)
+    assert pack.sensed_v() == pytest.approx([3.5] * 10)
+
+
+def test_a_capacitor_draws_an_inrush_that_watchers_see_die_away(clock, pack):
+    seen_a = []
+    pack.watch_current(seen_a.append), pack.connect_capacitor(0.01, ohm=0.0075)
+    assert pack.current_a == pytest.approx(-35 / 0.11)
+    clock.sleep(0.0011)
+    assert seen_a[-1] == pytest.approx(-35 / 0.11 / math.e, rel=0.1)
+    clock.sleep(1)
+    assert seen_a[-1] == 0
+    assert 3600 * pack.charge_ah == pytest.approx(-35 * 0.01, rel=0.01)
+
+
+def test_a_load_drains_the_capacitor_behind_an_open_fet(clock, pack):
+    pack.connect_capacitor(0.01, ohm=0.0075), clock.sleep(1)
+    pack.drive(True, False), clock.sleep(10), pack.drive(True, True)
+    assert pack.current_a == 0
+    pack.drive(True, False), pack.set_load(0.01), clock.sleep(17.5), pack.drive(True, True)
+    assert pack.current_a == pytest.approx(-17.5 / 0.11, rel=0.01)
+
+
+def test_a_leaking_cell_drains_and_heats_with_no_current_in_the_shunt(clock, pack):
+    pack.hold_temperature(None), pack.leak_cell(3, 3.5), clock.sleep(360)
+    assert (pack.current_a, pack.socs[1:3]) == (0, pytest.approx([0.5, 0.49], abs=2e-4))
+    assert pack.temperatures_c[1:3] == pytest.approx([25, 29.7], abs=0.1)
+    pack.leak_cell(3, None), clock.sleep(3600)
+    assert pack.socs[2] == pytest.approx(0.49, abs=2e-4)
+
+
+def test_a_poor_link_is_in_the_reading_but_not_in_the_cell(pack):
+    pack.set_link_resistance(2, 0.005), pack.set_load(10)
+    assert (pack.cells_v[1], pack.sensed_v()[1]) == pytest.approx((3.4, 3.35))
+
+
+def test_a_frozen_reading_stays_until_it_is_let_go(pack):
+    pack.freeze_reading(2), pack.set_soc(0.9)
+    assert pack.sensed_v()[:2] == pytest.approx([3.9, 3.5])
+    pack.freeze_reading(2, frozen=False)
+    assert pack.sensed_v() == pack.cells_v
+
+
+@pytest.mark.parametrize("rated_a", [10, 50, 250])
+def test_sized_fets_are_equally_warm_at_their_rating(clock, rated_a):
+    pack = FakePack(clock, capacity_ah=280)
+    pack.size_fets(rated_a), pack.set_load(rated_a), clock.sleep(900)
+    assert pack.fet_temperature_c == pytest.approx(60, abs=0.1)
+
+
 def test_an_open_end_wire_makes_one_cell_read_low(clock, pack):
     pack.open_sense_wire(0), pack.open_sense_wire(10), clock.sleep(3600)
     assert pack.sensed_v() == pytest.approx([2.5] + [3.5] * 8 + [2.5])
