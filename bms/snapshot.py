@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from packhal.bms.events import Event
 from packhal.bms.gauge import ChargeState
@@ -31,6 +31,7 @@ class Snapshot:
     """True while closed, as read back."""
 
     discharge_fet: bool | None = None
+    contactors: Literal["open", "precharging", "closed"] | None = None
     balancing: tuple[int, ...] = ()
 
     faults: tuple[str, ...] = ()
@@ -46,6 +47,10 @@ class Snapshot:
     """TI's five-step gauge, 0 to 1."""
 
     limits: CurrentLimits | None = None
+
+    charge_limit_v: float | None = None
+    """The pack voltage that a charger should keep to."""
+
     insulation: InsulationResult | None = None
 
     sensors: Mapping[str, float | None] = field(default_factory=dict)

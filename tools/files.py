@@ -16,6 +16,7 @@ from typing import BinaryIO, TextIO
 from packhal.hal import ConfigError, PackhalError, UnavailableError
 
 _HOST_FAULTS = {errno.ENOSPC, errno.EDQUOT, errno.EIO, errno.EFBIG, errno.EMFILE, errno.ENFILE}
+_MARK_BYTES = 65536
 # Where a spreadsheet would start a formula: it splits rows at ; or tabs in many countries.
 _FORMULA = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])")
 
@@ -69,6 +70,25 @@ def refuse_overwrite(output: str | os.PathLike[str], *inputs: str | os.PathLike[
         with suppress(OSError):
             if Path(output).is_file() and Path(output).samefile(source):
                 raise ConfigError(f"{output} is also the input; choose another name for the output")
+
+
+def refuse_unrelated(output: str | os.PathLike[str], mark: bytes, what: str) -> None:
+    """`ConfigError` if `output` holds anything but an earlier `what`, such as "export".
+
+    One is known by the regular expression `mark`, near the file's start or its end.
+    """
+    with clear_errors(output):
+        if not Path(output).is_file():
+            return
+        with Path(output).open("rb") as stream:
+            start = stream.read(_MARK_BYTES)
+            stream.seek(max(len(start), os.fstat(stream.fileno()).st_size - _MARK_BYTES))
+            ends = start + stream.read(_MARK_BYTES)
+    if ends.strip() and not re.search(mark, ends):
+        raise ConfigError(
+            f"{output} exists and is not an earlier {what}, so it is left as it is: "
+            "choose another name, or remove it first"
+        )
 
 
 def check_writable(path: Path) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from packhal.hal import ConfigError
 from packhal.hal.extras import needs_extra
-from packhal.tools.files import atomic_write_bytes
+from packhal.tools.files import atomic_write_bytes, refuse_unrelated
 from packhal.tools.terminal import printable
 
 if TYPE_CHECKING:
@@ -42,6 +42,11 @@ def check_plot(path: str | os.PathLike[str]) -> str:
     with needs_extra("lab"):
         import matplotlib.figure  # noqa: F401
     return kind
+
+
+def refuse_unrelated_picture(path: str | os.PathLike[str]) -> None:
+    """`ConfigError` if `path` holds anything but an earlier plot."""
+    refuse_unrelated(path, rb"Matplotlib v", "plot")
 
 
 @contextmanager
