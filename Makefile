@@ -35,7 +35,7 @@ test-install: $(VENV)/.installed
 	tests/install.sh $(abspath $(BIN)/python)
 
 test-kernel: $(VENV)/.installed-dev
-	tests/kernel/run.sh $(abspath $(BIN)/python)
+	tests/kernel/run.sh $(abspath $(BIN)/python) $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -73,6 +73,10 @@ class VirtualClock:
             self._run_next()
         self._move_to(wake_s)
 
+    def skip(self, seconds: float, /) -> None:
+        """Let time pass and run nothing. What falls due meanwhile runs late, at the next sleep."""
+        self._move_to(self._now_s + seconds)
+
     def call_at(self, time_s: float, callback: Callable[[], None]) -> Timer:
         """Run `callback`, which must not sleep, at `time_s`. Any thread may call this."""
         timer = Timer(callback)

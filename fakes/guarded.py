@@ -1,5 +1,6 @@
 """Outputs with a lease, over fake pins."""
 
+import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -8,7 +9,7 @@ from packhal.fakes.faults import BusFault, FaultInjector
 from packhal.fakes.host_faults import begin_operation, raise_if_lost
 from packhal.fakes.pin import FakePin
 from packhal.fakes.quantity import require_positive
-from packhal.hal import ConfigError, UnavailableError
+from packhal.hal import ConfigError, DeviceStateError, UnavailableError
 
 __all__ = ["FakeGuardedOutputs"]
 
@@ -30,6 +31,7 @@ class FakeGuardedOutputs:
         self._rest = tuple(rest)
         self._clock = clock
         self._lease = Timer(None)
+        self._ends_s = -math.inf
         self._open = True
         self._drive(self._rest)
 
@@ -38,18 +40,27 @@ class FakeGuardedOutputs:
         return self._rest
 
     def write(self, levels: tuple[bool, ...], lease_s: float) -> None:
+        self._lease_out("write", levels, lease_s)
+
+    def renew(self, levels: tuple[bool, ...], lease_s: float) -> None:
+        """See `RenewableOutputs.renew`. A change of levels comes at once, as on a Pi."""
+        self._lease_out("renew", levels, lease_s)
+
+    def _lease_out(self, verb: str, levels: tuple[bool, ...], lease_s: float) -> None:
         if len(levels) != len(self._pins):
             raise ConfigError(f"{len(self._pins)} lines need as many levels, not {len(levels)}")
         leased = tuple(levels) != self._rest
         if leased:
             require_positive(lease_s=lease_s)
-        fault = self._begin("write")
+        fault = self._begin(verb)
+        if verb == "renew" and leased and self._clock.now() >= self._ends_s:
+            raise DeviceStateError("fake guarded outputs are at rest: their lease has ended")
         self._lease.cancel()
+        self._ends_s = self._clock.now() + lease_s if leased else -math.inf
         if leased:
-            expiry_s = self._clock.now() + lease_s
-            self._lease = self._clock.call_at(expiry_s, lambda: self._drive(self._rest))
+            self._lease = self._clock.call_at(self._ends_s, lambda: self._drive(self._rest))
         self._drive(levels)
-        raise_if_lost(fault, "fake guarded outputs, write")
+        raise_if_lost(fault, f"fake guarded outputs, {verb}")
 
     def read(self) -> tuple[bool, ...]:
         raise_if_lost(self._begin("read"), "fake guarded outputs, read")

@@ -70,3 +70,13 @@ def test_speed_holds_virtual_time_back(mocker):
 def test_a_senseless_speed_is_refused(speed):
     with pytest.raises(ConfigError, match="speed"):
         VirtualClock(speed=speed)
+
+
+def test_a_skipped_timer_runs_late():
+    clock = VirtualClock()
+    seen = []
+    clock.call_at(1.0, lambda: seen.append(clock.now()))
+    clock.skip(5.0)
+    assert seen == []
+    clock.sleep(0.0)
+    assert seen == [5.0]

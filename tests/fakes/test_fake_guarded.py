@@ -5,7 +5,7 @@ import pytest
 from packhal.fakes.clock import VirtualClock
 from packhal.fakes.guarded import FakeGuardedOutputs
 from packhal.fakes.pin import FakePin
-from packhal.hal import BusError, BusTimeoutError, ConfigError, UnavailableError
+from packhal.hal import BusError, BusTimeoutError, ConfigError, DeviceStateError, UnavailableError
 
 
 @pytest.fixture
@@ -70,3 +70,15 @@ def test_a_bad_write_moves_nothing(outputs, levels, lease_s):
     with pytest.raises(ConfigError):
         outputs.write(levels, lease_s)
     assert outputs.read() == outputs.rest
+
+
+def test_a_lease_is_renewed_only_while_it_lasts(outputs, clock):
+    outputs.write((True, False), 1.0)
+    clock.sleep(0.9)
+    outputs.renew((True, False), 1.0)
+    clock.sleep(0.9)
+    assert outputs.read() == (True, False)
+    clock.sleep(0.2)
+    with pytest.raises(DeviceStateError, match="lease has ended"):
+        outputs.renew((True, False), 1.0)
+    assert outputs.read() == (False, False)
