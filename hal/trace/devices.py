@@ -1,4 +1,4 @@
-"""Each contract of the HAL, with its calls passed through a tape.
+"""Each contract of the HAL, with its calls passed to a recorder or a player.
 
 Recording and replay share these classes, so they cannot disagree about a call's fields.
 """
@@ -18,18 +18,18 @@ from packhal.hal.uart import Uart
 _Device = TypeVar("_Device")
 
 
-class Tape(Protocol):
+class CallHandler(Protocol):
     def call(
         self, device: str, operation: str, asked: Fields, perform: Callable[[], Fields]
     ) -> Fields:
         """The answer to a call. A recorder gets it from `perform`; a replay never calls that."""
 
 
-class _Taped(Generic[_Device]):
+class _Traced(Generic[_Device]):
     _KIND: ClassVar[str]
 
-    def __init__(self, tape: Tape, name: str, opener: Callable[[], _Device]) -> None:
-        self._tape = tape
+    def __init__(self, handler: CallHandler, name: str, opener: Callable[[], _Device]) -> None:
+        self._handler = handler
         self._name = name
 
         def perform() -> Fields:
@@ -42,7 +42,7 @@ class _Taped(Generic[_Device]):
         return {}
 
     def _ask(self, operation: str, perform: Callable[[], Fields], **asked: Any) -> Fields:
-        return self._tape.call(self._name, f"{self._KIND}.{operation}", asked, perform)
+        return self._handler.call(self._name, f"{self._KIND}.{operation}", asked, perform)
 
     def _tell(self, operation: str, perform: Callable[[], object], **asked: Any) -> None:
         def without_answer() -> Fields:
@@ -55,11 +55,11 @@ class _Taped(Generic[_Device]):
         return bytes(self._ask(operation, lambda: {"reply": bytes(perform())}, **asked)["reply"])
 
 
-class TapedI2C(_Taped[I2CDevice]):
+class TracedI2C(_Traced[I2CDevice]):
     _KIND = "i2c"
 
-    def __init__(self, tape: Tape, name: str, opener: Callable[[], I2CDevice]) -> None:
-        super().__init__(tape, name, opener)
+    def __init__(self, handler: CallHandler, name: str, opener: Callable[[], I2CDevice]) -> None:
+        super().__init__(handler, name, opener)
         self.address: int = self._opened["address"]
 
     def _properties(self) -> Fields:
@@ -77,11 +77,13 @@ class TapedI2C(_Taped[I2CDevice]):
         )
 
 
-class TapedSPI(_Taped[TunableSPIDevice]):
+class TracedSPI(_Traced[TunableSPIDevice]):
     _KIND = "spi"
 
-    def __init__(self, tape: Tape, name: str, opener: Callable[[], TunableSPIDevice]) -> None:
-        super().__init__(tape, name, opener)
+    def __init__(
+        self, handler: CallHandler, name: str, opener: Callable[[], TunableSPIDevice]
+    ) -> None:
+        super().__init__(handler, name, opener)
         self.hz: float = self._opened["actual_hz"]
         self.samplings = frozenset[Sampling](self._opened["samplings"])
 
@@ -109,7 +111,7 @@ class TapedSPI(_Taped[TunableSPIDevice]):
         return self.hz
 
 
-class TapedPacedReader(_Taped[PacedReader]):
+class TracedPacedReader(_Traced[PacedReader]):
     """It is its own `FrameStream`: only one can be open."""
 
     _KIND = "paced"
@@ -137,7 +139,7 @@ class TapedPacedReader(_Taped[PacedReader]):
         return FrameBlock(answer["reply"], _unpack_times(answer["times_s"]), answer["gaps"])
 
 
-class TapedPulses(_Taped[PulseInput]):
+class TracedPulses(_Traced[PulseInput]):
     _KIND = "pulses"
 
     def capture(self, duration_s: float) -> SampledLevels | EdgeTimes:
@@ -153,21 +155,21 @@ class TapedPulses(_Taped[PulseInput]):
         return EdgeTimes(_unpack_times(answer["times_s"]), answer["watched_s"])
 
 
-class TapedInputPin(_Taped[InputPin]):
+class TracedInputPin(_Traced[InputPin]):
     _KIND = "input"
 
     def read(self) -> bool:
         return bool(self._ask("read", lambda: {"level": bool(self._device.read())})["level"])
 
 
-class TapedOutputPin(_Taped[OutputPin]):
+class TracedOutputPin(_Traced[OutputPin]):
     _KIND = "output"
 
     def write(self, level: bool) -> None:
         self._tell("write", lambda: self._device.write(level), level=bool(level))
 
 
-class TapedGuardedOutputs(_Taped[GuardedOutputs]):
+class TracedGuardedOutputs(_Traced[GuardedOutputs]):
     _KIND = "guarded"
 
     def _properties(self) -> Fields:
@@ -193,7 +195,7 @@ class TapedGuardedOutputs(_Taped[GuardedOutputs]):
         self._tell("close", lambda: self._device.close())
 
 
-class TapedUart(_Taped[Uart]):
+class TracedUart(_Traced[Uart]):
     _KIND = "uart"
 
     def read(self) -> bytes:
@@ -215,3 +217,14 @@ def _unpack_times(data: bytes) -> Any:
     import numpy as np
 
     return np.frombuffer(data, "<f8").astype(np.float64)
+
+
+# Former names, until tools/ has switched.
+TapedI2C = TracedI2C
+TapedSPI = TracedSPI
+TapedPacedReader = TracedPacedReader
+TapedPulses = TracedPulses
+TapedInputPin = TracedInputPin
+TapedOutputPin = TracedOutputPin
+TapedGuardedOutputs = TracedGuardedOutputs
+TapedUart = TracedUart

@@ -7,10 +7,9 @@ from typing import Any, NoReturn
 
 from packhal.hal.clock import Task
 from packhal.hal.errors import PackhalError
-from packhal.hal.trace.jobs import JobNames
+from packhal.hal.trace.jobs import JobNames, JobQueue
 from packhal.hal.trace.reader import Trace
 from packhal.hal.trace.steps import ERRORS, Failure, Fields, Step, Tick
-from packhal.hal.trace.turns import Turns
 
 # On Windows a sleep can end a little early.
 _EARLY_WAKE_S = 0.002
@@ -22,7 +21,7 @@ class ReplayError(PackhalError):
 
 
 class Player:
-    """A `Tape` and a `Scheduler`.
+    """A `CallHandler` and a `Scheduler`.
 
     Each job gets the readings of the clock that it got when recorded, so every deadline falls as
     it did. Code that reads the clock more or less often is put right at its next sleep or call.
@@ -31,7 +30,7 @@ class Player:
     def __init__(self, trace: Trace, source: str) -> None:
         self._source = source
         self._ending = trace.ending
-        self._turns = Turns(trace.start_s)
+        self._queue = JobQueue(trace.start_s)
         self._jobs = JobNames()
         self._tracks = defaultdict[str, deque[Tick | Step]](deque)
         self._openings = defaultdict[str, deque[Step]](deque)
@@ -72,16 +71,16 @@ class Player:
         if track and isinstance(tick := track[0], Tick) and not tick.woke:
             track.popleft()
             self._reach(tick.time_s)
-        return self._turns.now_s
+        return self._queue.now_s
 
     def sleep(self, seconds: float, /) -> None:
-        track, wake_s = self._tracks[self._jobs.current], self._turns.now_s + max(seconds, 0.0)
+        track, wake_s = self._tracks[self._jobs.current], self._queue.now_s + max(seconds, 0.0)
         while track and isinstance(tick := track[0], Tick):
             track.popleft()
             if tick.woke and tick.time_s >= wake_s - _EARLY_WAKE_S:
                 wake_s = tick.time_s
                 break
-        self._turns.wait_until(wake_s)
+        self._queue.wait_until(wake_s)
         # Drivers and the supervisor outlive errors of their devices, and would go on for ever.
         self._stay_diverged()
 
@@ -93,14 +92,14 @@ class Player:
             with suppress(ReplayError):
                 job()
 
-        return self._turns.start(run, name)
+        return self._queue.start(run, name)
 
     def finish(self) -> ReplayError | None:
         """End all jobs. Returns the complaint about unused steps, if there are any."""
         queues: Iterable[Iterable[Tick | Step]] = (*self._tracks.values(), *self._openings.values())
         unused = [step for queue in queues for step in queue if isinstance(step, Step)]
         self.divergence = self.divergence or ReplayError(f"the replay of {self._source} is over")
-        self._turns.release_all()
+        self._queue.release_all()
         if not unused:
             return None
         first = min(unused, key=lambda step: step.line)
@@ -125,8 +124,8 @@ class Player:
                 return step
 
     def _reach(self, time_s: float) -> None:
-        if time_s > self._turns.now_s:
-            self._turns.wait_until(time_s)
+        if time_s > self._queue.now_s:
+            self._queue.wait_until(time_s)
 
     def _diverge(self, message: str) -> NoReturn:
         self.divergence = ReplayError(message)

@@ -22,7 +22,7 @@ _TICK_BYTES = 100
 
 
 class Recorder:
-    """A `Tape`, and the `Scheduler` to give to whatever uses the devices on it.
+    """A `CallHandler`, and the `Scheduler` to give to whatever uses the traced devices.
 
     Any thread may call it, and none waits for the disk. `names` are by device.
     """

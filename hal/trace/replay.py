@@ -72,35 +72,35 @@ class Replay:
 
     def i2c(self, name: str) -> I2CDevice:
         """The recorded I2C chip."""
-        return devices.TapedI2C(self._player, name, _no_hardware)
+        return devices.TracedI2C(self._player, name, _no_hardware)
 
     def spi(self, name: str) -> TunableSPIDevice:
         """The recorded SPI chip."""
-        return devices.TapedSPI(self._player, name, _no_hardware)
+        return devices.TracedSPI(self._player, name, _no_hardware)
 
     def paced_reader(self, name: str) -> PacedReader:
         """The recorded streams, by the key of their data-ready pin."""
-        return devices.TapedPacedReader(self._player, name, _no_hardware)
+        return devices.TracedPacedReader(self._player, name, _no_hardware)
 
     def pulse_input(self, name: str) -> PulseInput:
         """The recorded captures."""
-        return devices.TapedPulses(self._player, name, _no_hardware)
+        return devices.TracedPulses(self._player, name, _no_hardware)
 
     def input_pin(self, name: str) -> InputPin:
         """The recorded input."""
-        return devices.TapedInputPin(self._player, name, _no_hardware)
+        return devices.TracedInputPin(self._player, name, _no_hardware)
 
     def output_pin(self, name: str) -> OutputPin:
         """The recorded output."""
-        return devices.TapedOutputPin(self._player, name, _no_hardware)
+        return devices.TracedOutputPin(self._player, name, _no_hardware)
 
     def guarded_outputs(self, name: str) -> GuardedOutputs:
         """The recorded switch lines."""
-        return devices.TapedGuardedOutputs(self._player, name, _no_hardware)
+        return devices.TracedGuardedOutputs(self._player, name, _no_hardware)
 
     def uart(self, name: str) -> Uart:
         """The recorded serial port."""
-        return devices.TapedUart(self._player, name, _no_hardware)
+        return devices.TracedUart(self._player, name, _no_hardware)
 
 
 def _no_hardware() -> NoReturn:

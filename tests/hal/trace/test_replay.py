@@ -88,15 +88,15 @@ def test_every_contract_comes_back_as_it_was(tmp_path):
     paced.pause(0.25, after=1)
     lines = FakeGuardedOutputs([FakePin(clock), FakePin(clock)], (False, False), clock)
     ends = [
-        (devices.TapedI2C, "i2c", FakeTIDA00449(clock).i2c),
-        (devices.TapedSPI, "spi", spi),
-        (devices.TapedPacedReader, "paced_reader", paced),
-        (devices.TapedPulses, "pulse_input", FakePulseInput(wave, clock)),
-        (devices.TapedPulses, "pulse_input", FakePulseInput(wave, clock, edges=True)),
-        (devices.TapedInputPin, "input_pin", pin),
-        (devices.TapedOutputPin, "output_pin", pin),
-        (devices.TapedGuardedOutputs, "guarded_outputs", lines),
-        (devices.TapedUart, "uart", Loopback()),
+        (devices.TracedI2C, "i2c", FakeTIDA00449(clock).i2c),
+        (devices.TracedSPI, "spi", spi),
+        (devices.TracedPacedReader, "paced_reader", paced),
+        (devices.TracedPulses, "pulse_input", FakePulseInput(wave, clock)),
+        (devices.TracedPulses, "pulse_input", FakePulseInput(wave, clock, edges=True)),
+        (devices.TracedInputPin, "input_pin", pin),
+        (devices.TracedOutputPin, "output_pin", pin),
+        (devices.TracedGuardedOutputs, "guarded_outputs", lines),
+        (devices.TracedUart, "uart", Loopback()),
     ]
     with Recorder(trace := tmp_path / "trace", clock) as recorder:
         taped = [kind(recorder, name, lambda end=end: end) for kind, name, end in ends]
@@ -135,7 +135,7 @@ def poll_for(clock, pin, seconds):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_deadline_falls_as_it_did_on_a_jittery_host(tmp_path, seed):
     with Recorder(tmp_path / "trace", JitteryClock(seed)) as recorder:
-        pin = devices.TapedInputPin(recorder, "pin", lambda: FakePin(VirtualClock()))
+        pin = devices.TracedInputPin(recorder, "pin", lambda: FakePin(VirtualClock()))
         recorded = poll_for(recorder, pin, 0.5)
     for only in (None, ["pin"]):
         with Replay(tmp_path / "trace", only=only) as replay:

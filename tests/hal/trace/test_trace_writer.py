@@ -12,14 +12,14 @@ from packhal.fakes.clock import VirtualClock
 from packhal.fakes.pin import FakePin
 from packhal.hal import ConfigError, SystemClock
 from packhal.hal.trace import Replay, ReplayError, writer
-from packhal.hal.trace.devices import TapedOutputPin
+from packhal.hal.trace.devices import TracedOutputPin
 from packhal.hal.trace.recorder import Recorder
 
 needs_posix = pytest.mark.skipif(sys.platform == "win32", reason="needs a FIFO or a size limit")
 
 
 def pin_on(recorder, name="pin"):
-    return TapedOutputPin(recorder, name, lambda: FakePin(VirtualClock()))
+    return TracedOutputPin(recorder, name, lambda: FakePin(VirtualClock()))
 
 
 def parsed(text):
