@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from packhal.bms.insulation import checks
+from packhal.bms.insulation import plausibility
 from packhal.bms.insulation.branch import white_noise
 from packhal.bms.insulation.settings import InsulationSettings
 from packhal.bms.insulation.trace import Trace, from_rows
-from packhal.drivers.boards.tida01513 import TIDA01513
+from packhal.drivers.insulation_bridge import InsulationBridge
 from packhal.drivers.switches import Side
 from packhal.hal import BusError, Clock, DataError
 
@@ -21,11 +21,15 @@ _LONGEST_SLEEP_S = 0.01
 _SWITCH_TIME_MARGIN = 1.25
 
 
-class Recorder:
+class Acquisition:
     """Raises `DataError` as soon as the signals show that going on is useless or unsafe."""
 
     def __init__(
-        self, board: TIDA01513, clock: Clock, settings: InsulationSettings, poll: Callable[[], None]
+        self,
+        board: InsulationBridge,
+        clock: Clock,
+        settings: InsulationSettings,
+        poll: Callable[[], None],
     ) -> None:
         self._board = board
         self._clock = clock
@@ -104,13 +108,15 @@ class Recorder:
 
     def _check(self, side: Side | None, first: int) -> None:
         recent, circuit = from_rows(self._rows[first:]), self._board.circuit
-        reason = checks.bad_signals(recent, circuit, self._settings)
+        reason = plausibility.bad_signals(recent, circuit, self._settings)
         for switch, its_side, output_v in (
             ("S1", Side.POSITIVE, recent.iso_pos_v),
             ("S2", Side.NEGATIVE, recent.iso_neg_v),
         ):
             if not reason and side != its_side:
                 resting_v = output_v[1:] - circuit.reference_v
-                reason = checks.stuck_closed(switch, resting_v, white_noise(resting_v), circuit)
+                reason = plausibility.stuck_closed(
+                    switch, resting_v, white_noise(resting_v), circuit
+                )
         if reason:
             raise DataError(reason)

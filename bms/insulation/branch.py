@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from packhal.bms.insulation.trace import Flags, Floats, Trace
-from packhal.drivers.boards.tida01513 import BridgeCircuit
+from packhal.drivers.insulation_bridge import BridgeCircuit
 
 # A converter that shows no noise at all still rounds its codes.
 _LEAST_NOISE_V = 50e-6

@@ -13,12 +13,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from packhal.bms.insulation.battery import denoise
 from packhal.bms.insulation.branch import Branch
 from packhal.bms.insulation.model import Grid, P, make_grid, respond
-from packhal.bms.insulation.noise import Noise, excess, make_whitener, measure_noise, misfit_v
+from packhal.bms.insulation.noise import (
+    Noise,
+    denoise,
+    excess,
+    make_whitener,
+    measure_noise,
+    misfit_v,
+)
 from packhal.bms.insulation.trace import Floats, Trace, phases
-from packhal.drivers.boards.tida01513 import BridgeCircuit
+from packhal.drivers.insulation_bridge import BridgeCircuit
 
 _MAX_ITERATIONS = 30
 _MAX_HALVINGS = 8

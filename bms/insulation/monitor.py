@@ -3,11 +3,12 @@
 import contextlib
 import threading
 
-from packhal.bms.insulation.recorder import Recorder
+from packhal.bms.insulation.acquisition import Acquisition
 from packhal.bms.insulation.result import InsulationResult, Status
 from packhal.bms.insulation.settings import InsulationSettings, Method
 from packhal.bms.insulation.solver import solve_polling
-from packhal.drivers.boards.tida01513 import TIDA01513
+from packhal.bms.insulation.trace import Trace
+from packhal.drivers.insulation_bridge import InsulationBridge
 from packhal.drivers.switches import Side
 from packhal.hal import Clock, ConfigError, PackhalError
 
@@ -24,7 +25,7 @@ class InsulationMonitor:
     """Measures with `board`, which nothing else may use while `measure` runs."""
 
     def __init__(
-        self, board: TIDA01513, clock: Clock, settings: InsulationSettings = _USUAL_SETTINGS
+        self, board: InsulationBridge, clock: Clock, settings: InsulationSettings = _USUAL_SETTINGS
     ) -> None:
         if settings.switch_time_s > board.switches.dead_time_s:
             raise ConfigError(
@@ -36,6 +37,7 @@ class InsulationMonitor:
         self._settings = settings
         self._phase_s = settings.max_phase_s
         self._stop = threading.Event()
+        self._last_trace: Trace | None = None
 
     @property
     def settings(self) -> InsulationSettings:
@@ -46,6 +48,11 @@ class InsulationMonitor:
     def stopped(self) -> bool:
         """Whether `stop` has been called."""
         return self._stop.is_set()
+
+    @property
+    def last_trace(self) -> Trace | None:
+        """The samples behind the latest result; None if an error or `stop` cut them short."""
+        return self._last_trace
 
     def stop(self) -> None:
         """Make `measure` open the switches and return, now and for good. Any thread may call it."""
@@ -58,29 +65,31 @@ class InsulationMonitor:
         settings' limits. An error of the hardware gives `unknown`, no sooner than `min_phase_s`
         so that a loop does not spin. After `stop` it gives `unknown` at once.
         """
-        recorder = Recorder(self._board, self._clock, self._settings, self._poll)
+        acquisition = Acquisition(self._board, self._clock, self._settings, self._poll)
         start_s = self._clock.now()
+        self._last_trace = None
         try:
-            result = self._measure(recorder)
+            result = self._measure(acquisition)
         except _StoppedError:
             result = InsulationResult(status=Status.UNKNOWN, reason="the monitor was stopped")
         except PackhalError as error:
             result = InsulationResult(status=Status.UNKNOWN, reason=str(error))
             with contextlib.suppress(_StoppedError):
-                recorder.wait_until(start_s + self._settings.min_phase_s)
+                acquisition.wait_until(start_s + self._settings.min_phase_s)
         self._phase_s = self._next_phase_s(result)
         return result
 
-    def _measure(self, recorder: Recorder) -> InsulationResult:
+    def _measure(self, acquisition: Acquisition) -> InsulationResult:
         settings = self._settings
         self._board.switches.open_both()
-        recorder.record_phase(Side.POSITIVE, self._phase_s)
-        recorder.record_phase(Side.NEGATIVE, self._phase_s)
+        acquisition.record_phase(Side.POSITIVE, self._phase_s)
+        acquisition.record_phase(Side.NEGATIVE, self._phase_s)
         # Two settled phases fit some circuit even if a fault arose between them, and that circuit
         # can look healthy. A second look at the first side gives it away.
         check_s = min(_CHECK_SAMPLES * settings.sample_period_s, self._phase_s / 2)
-        recorder.record_phase(Side.POSITIVE, check_s)
-        return solve_polling(recorder.trace(), self._board.circuit, settings, self._poll)
+        acquisition.record_phase(Side.POSITIVE, check_s)
+        self._last_trace = acquisition.trace()
+        return solve_polling(self._last_trace, self._board.circuit, settings, self._poll)
 
     def _next_phase_s(self, result: InsulationResult) -> float:
         settings = self._settings

@@ -1,8 +1,8 @@
-"""How the differences between a trace and its circuit are weighed.
+"""The noise in a trace, and how the differences from its circuit are weighed.
 
-They are not white: noise on the battery channel goes through the circuit, and a switch or a step
-of the battery that falls between two samples leaves an error that fades with the time constant.
-A scalar Kalman filter turns them into independent innovations of known variance.
+The differences are not white: noise on the battery channel goes through the circuit, and a switch
+or a step of the battery that falls between two samples leaves an error that fades with the time
+constant. A scalar Kalman filter turns them into independent innovations of known variance.
 """
 
 import math
@@ -11,14 +11,54 @@ from dataclasses import dataclass
 import numpy as np
 
 from packhal.bms.insulation.branch import Branch, white_noise
-from packhal.bms.insulation.checks import moving_sum
 from packhal.bms.insulation.model import Grid, P, Response, recur
+from packhal.bms.insulation.plausibility import moving_sum
 from packhal.bms.insulation.trace import Flags, Floats, Trace
 
 _UNIFORM_VARIANCE = 1 / 12
 _BLOCK = 32
 _MISFIT_WINDOWS = (1, 8, 64)
 _MISFIT_SIGMAS = 6.0
+_MEDIAN_OF_SQUARES = 0.455  # Of a unit normal variable.
+_COST_OF_A_TERM = 4.0  # In variances of the noise.
+_SMOOTH_FRACTION = 0.25
+
+
+@dataclass(frozen=True, slots=True)
+class Battery:
+    volts: Floats
+
+    noise_v: float
+    """Of one sample as it was measured."""
+
+    left_v: float
+    """The RMS noise that is still in `volts`."""
+
+
+def denoise(battery_v: Floats, sides: tuple[Branch, Branch]) -> Battery:
+    """Drop the top of the spectrum if it holds noise only; steps and fast ripple are left alone.
+
+    Left in, the noise makes a fit prefer whichever time constant filters it best.
+    """
+    count = len(battery_v)
+    index = np.arange(count)
+    line_v = np.polyval(np.polyfit(index, battery_v, 1), index)
+    spectrum = np.fft.rfft(np.pad(battery_v - line_v, (0, count), mode="symmetric"))
+    power = np.abs(spectrum[:count]) ** 2 / (2 * count)
+    # Steps inflate the first figure and ripple the second. What is far above the outputs' own
+    # noise is taken for real movement, which they follow.
+    noise_v = min(
+        math.sqrt(np.median(power[count // 2 :]) / _MEDIAN_OF_SQUARES),
+        white_noise(battery_v),
+        2 * max(side.noise_v * side.gain for side in sides),
+    )
+    dropped = np.cumsum(power[::-1])[::-1]
+    kept = int(np.argmin(dropped + _COST_OF_A_TERM * noise_v**2 * index))
+    if kept > _SMOOTH_FRACTION * count:
+        return Battery(battery_v, noise_v, noise_v)
+    spectrum[kept:] = 0
+    smooth_v = line_v + np.fft.irfft(spectrum)[:count]
+    return Battery(smooth_v, noise_v, noise_v * math.sqrt((kept + 2) / count))
 
 
 @dataclass(frozen=True, slots=True)

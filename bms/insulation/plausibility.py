@@ -7,7 +7,7 @@ import numpy as np
 from packhal.bms.insulation.branch import Branch
 from packhal.bms.insulation.settings import InsulationSettings
 from packhal.bms.insulation.trace import Floats, Trace, changes
-from packhal.drivers.boards.tida01513 import BridgeCircuit
+from packhal.drivers.insulation_bridge import BridgeCircuit
 
 _LEAST_SAMPLES = 10
 _MOST_CHANGES = 1000

@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from packhal.bms.insulation import checks, estimates
+from packhal.bms.insulation import intervals, plausibility
 from packhal.bms.insulation.branch import Branch, branches
 from packhal.bms.insulation.fit import Solution, fit_transient
 from packhal.bms.insulation.model import P
 from packhal.bms.insulation.result import Estimate, InsulationResult, Status
 from packhal.bms.insulation.settings import InsulationSettings, Method
-from packhal.bms.insulation.settled import fit_settled
+from packhal.bms.insulation.steady_state import fit_settled
 from packhal.bms.insulation.trace import Trace
-from packhal.drivers.boards.tida01513 import BridgeCircuit
+from packhal.drivers.insulation_bridge import BridgeCircuit
 
-_TI_CIRCUIT = BridgeCircuit()
+_USUAL_CIRCUIT = BridgeCircuit()
 _USUAL_SETTINGS = InsulationSettings()
 # `ok` needs both intervals to stay above this much of the warning limit.
 _SURE_FRACTION = 0.75
@@ -25,7 +25,7 @@ _IMPOSSIBLE_SIGMAS = 6.0
 
 def solve(
     trace: Trace,
-    circuit: BridgeCircuit = _TI_CIRCUIT,
+    circuit: BridgeCircuit = _USUAL_CIRCUIT,
     settings: InsulationSettings = _USUAL_SETTINGS,
 ) -> InsulationResult:
     """Both resistances, the capacitance and the status. A useless trace gives `unknown`."""
@@ -35,13 +35,15 @@ def solve(
 def solve_polling(
     trace: Trace, circuit: BridgeCircuit, settings: InsulationSettings, poll: Callable[[], None]
 ) -> InsulationResult:
-    if reason := checks.bad_signals(trace, circuit, settings) or checks.bad_sequence(trace):
+    if reason := plausibility.bad_signals(trace, circuit, settings) or plausibility.bad_sequence(
+        trace
+    ):
         return InsulationResult(status=Status.UNKNOWN, reason=reason)
     sides = branches(trace, circuit)
     battery_v = float(trace.battery_v.mean())
     unknown = InsulationResult(status=Status.UNKNOWN, battery_v=battery_v)
     for side in sides:
-        if reason := checks.stuck_closed(side.switch, side.resting_v, side.noise_v, circuit):
+        if reason := plausibility.stuck_closed(side.switch, side.resting_v, side.noise_v, circuit):
             return replace(unknown, reason=reason)
     unknown = replace(unknown, offset_pos_v=sides[0].offset_v, offset_neg_v=sides[1].offset_v)
 
@@ -53,7 +55,9 @@ def solve_polling(
     allowed_v = settings.max_misfit * battery_v + circuit.adc_linearity_v * _larger_gain(sides)
     misfit = _misfit(solution, allowed_v, settings.method)
 
-    if silent := checks.stuck_open(sides[0], circuit) or checks.stuck_open(sides[1], circuit):
+    if silent := plausibility.stuck_open(sides[0], circuit) or plausibility.stuck_open(
+        sides[1], circuit
+    ):
         # An open switch hides leakage and never adds any, so an alarm stands.
         if misfit or result.status not in (Status.WARNING, Status.FAULT):
             return replace(unknown, reason=silent)
@@ -96,8 +100,8 @@ def _assess(
     circuit: BridgeCircuit,
     settings: InsulationSettings,
 ) -> InsulationResult:
-    r_pos = estimates.resistance(solution, P.POS, circuit.series_pos_ohm)
-    r_neg = estimates.resistance(solution, P.NEG, circuit.series_pos_ohm)
+    r_pos = intervals.resistance(solution, P.POS, circuit.series_pos_ohm)
+    r_neg = intervals.resistance(solution, P.NEG, circuit.series_pos_ohm)
     name, lower = min(
         (("positive", r_pos), ("negative", r_neg)), key=lambda each: _at_most(each[1])
     )
@@ -108,9 +112,9 @@ def _assess(
         reason=reason,
         r_pos=r_pos,
         r_neg=r_neg,
-        capacitance=estimates.capacitance(solution, circuit.series_pos_ohm),
+        capacitance=intervals.capacitance(solution, circuit.series_pos_ohm),
         ohm_per_volt=None if lower.value is None else lower.value / battery_v,
-        time_constant_s=estimates.time_constant_s(solution),
+        time_constant_s=intervals.time_constant_s(solution),
     )
 
 

@@ -5,16 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from packhal.bms.insulation.battery import denoise
 from packhal.bms.insulation.branch import Branch
 from packhal.bms.insulation.fit import Fit, Solution, make_prior
 from packhal.bms.insulation.model import P, make_grid
+from packhal.bms.insulation.noise import denoise
 from packhal.bms.insulation.trace import Floats, Trace, phases
-from packhal.drivers.boards.tida01513 import BridgeCircuit
+from packhal.drivers.insulation_bridge import BridgeCircuit
 from packhal.hal import ConfigError
 
 _TAIL_S = 0.1
-_TI_CIRCUIT = BridgeCircuit()
+_USUAL_CIRCUIT = BridgeCircuit()
 
 
 def equation_8(
@@ -22,7 +22,7 @@ def equation_8(
     iso_pos_v: float,
     battery_2_v: float,
     iso_neg_v: float,
-    circuit: BridgeCircuit = _TI_CIRCUIT,
+    circuit: BridgeCircuit = _USUAL_CIRCUIT,
 ) -> tuple[float | None, float | None]:
     """(R+, R−) in ohms, from a settled reading with S1 closed and one with S2 closed.
 

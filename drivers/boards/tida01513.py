@@ -1,9 +1,9 @@
 """TIDA-01513: a switched bridge between a high-voltage battery and its chassis."""
 
 import math
-from dataclasses import dataclass, fields
 
 from packhal.drivers.boards.correction import Correction
+from packhal.drivers.insulation_bridge import BridgeCircuit, BridgeSample
 from packhal.drivers.sensors import AnalogInput
 from packhal.drivers.switches import InsulationSwitches
 from packhal.hal import ConfigError, OutOfRangeError
@@ -11,92 +11,7 @@ from packhal.hal import ConfigError, OutOfRangeError
 __all__ = ["TIDA01513", "BridgeCircuit", "BridgeSample"]
 
 _NO_CORRECTION = Correction()
-# Beyond any real part, and far from where the arithmetic overflows.
-_LARGEST_VALUE = 1e15
-_LARGEST_TOLERANCE = 0.1
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class BridgeCircuit:
-    """The bridge's parts, and the limits of their errors.
-
-    Resistors and reference default to those of TI's addendum. It gives no error limits, so these
-    default to ordinary precision parts and an ADS7950: put in your own.
-    """
-
-    series_pos_ohm: float = 1.18e6
-    series_neg_ohm: float = 1.18e6
-    feedback_pos_ohm: float = 5e3
-    feedback_neg_ohm: float = 5e3
-    reference_v: float = 2.5
-
-    output_min_v: float = 0.05
-    """An amplifier output at or below this counts as saturated."""
-
-    output_max_v: float = 4.9
-    """An amplifier output at or above this counts as saturated."""
-
-    resistor_tolerance: float = 0.001
-    """Of each of the four resistors, as a fraction."""
-
-    battery_tolerance: float = 0.005
-    """Of the battery channel's gain against that of the other two, as a fraction."""
-
-    amplifier_offset_v: float = 0.005
-    amplifier_bias_a: float = 10e-9
-
-    amplifier_gain: float = 50e3
-    """The least open-loop gain."""
-
-    adc_offset_v: float = 0.005
-    """The ADC's offset, and the difference between its reference and the bridge's."""
-
-    adc_linearity_v: float = 0.0018
-    """What remains of the ADC's error once offset and gain are taken out."""
-
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            least = 1 if field.name.endswith(("_ohm", "_gain")) else 0
-            if not least <= value <= _LARGEST_VALUE:
-                raise ConfigError(
-                    f"the bridge's {field.name} must be from {least} to {_LARGEST_VALUE:g}, "
-                    f"not {value}"
-                )
-            if field.name.endswith("_tolerance") and value > _LARGEST_TOLERANCE:
-                raise ConfigError(
-                    f"the bridge's {field.name} is a fraction of at most {_LARGEST_TOLERANCE} "
-                    f"(1 % is 0.01), not {value}"
-                )
-        if not self.output_min_v < self.reference_v < self.output_max_v:
-            raise ConfigError(
-                f"the bridge's reference_v ({self.reference_v:g}) must lie between its "
-                f"output_min_v ({self.output_min_v:g}) and output_max_v ({self.output_max_v:g})"
-            )
-
-    @property
-    def rest_error_v(self) -> float:
-        """How far from the reference an output may read while its switch is open."""
-        feedback_ohm = max(self.feedback_pos_ohm, self.feedback_neg_ohm)
-        return (
-            self.amplifier_offset_v  # The addendum's equation 9,
-            + self.amplifier_bias_a * feedback_ohm  # 13
-            + self.reference_v / self.amplifier_gain  # and 17.
-            + self.adc_offset_v
-            + self.adc_linearity_v
-        )
-
-
 _TI_CIRCUIT = BridgeCircuit()
-
-
-@dataclass(frozen=True, slots=True)
-class BridgeSample:
-    """The three signals at one moment. One is None if the ADC or its amplifier is at a limit."""
-
-    iso_pos_v: float | None
-    iso_neg_v: float | None
-    battery_v: float | None
 
 
 class TIDA01513:
@@ -146,6 +61,13 @@ class TIDA01513:
     def circuit(self) -> BridgeCircuit:
         """The values that the board was given."""
         return self._circuit
+
+    @property
+    def battery_offset_v(self) -> float:
+        """The limit of the battery channel's offset, of which calibration leaves only a part."""
+        circuit, calibrated = self._circuit, self._correction.offset != 0
+        at_adc_v = circuit.adc_linearity_v if calibrated else circuit.adc_offset_v
+        return at_adc_v * abs(self._battery_ratio)
 
     def sample(self) -> BridgeSample:
         """All three signals from one read of the ADC, whose errors it passes on."""
