@@ -25,9 +25,19 @@ class Role(StrEnum):
     """The pack's current, in place of the cell monitor's."""
 
     VOLTAGE = "voltage"
-    """The pack's voltage, where there is no cell monitor."""
+    """The pack's voltage. Beside a cell monitor it is compared with the sum of the cells."""
 
     FET_TEMPERATURE = "fet_temperature"
+    """The protection FETs' temperature. Of several, the hottest counts."""
+
+    CELL_TEMPERATURE = "cell_temperature"
+    """One more of the pack's thermistors."""
+
+    SECOND_CURRENT = "second_current"
+    """The pack's current once more, to compare with the one that is used."""
+
+    BUS_VOLTAGE = "bus_voltage"
+    """The voltage on the load's side of the contactors."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +54,12 @@ class Probe:
 
     period_s: float = 0.2
     role: Role | None = None
+
+    low: float | None = None
+    """Below this, or without a reading, the pack is cut off."""
+
+    high: float | None = None
+    """Above this, or without a reading, the pack is cut off."""
 
     @property
     def name(self) -> str:
