@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-LAYERS := hal drivers bms fakes tools
 
 .PHONY: run test lint types bench campaign docs test-install test-kernel
 
@@ -16,11 +15,8 @@ lint: $(VENV)/.installed-dev types
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 
-# mypy does not follow setuptools' package-dir, so the layers are linked under their installed names.
 types: $(VENV)/.installed-dev
-	mkdir -p build/typing/packhal
-	for layer in $(LAYERS); do ln -sfn ../../../$$layer build/typing/packhal/$$layer; done
-	$(BIN)/mypy $(LAYERS:%=-p packhal.%) -p benchmarks -p campaign -m scripts.api_page
+	$(BIN)/mypy -p packhal -p benchmarks -p campaign -p scripts
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -31,7 +27,7 @@ campaign: $(VENV)/.installed-dev
 docs: $(VENV)/.installed
 	$(BIN)/python scripts/api_page.py
 
-test-install: $(VENV)/.installed
+test-install: $(VENV)/.installed-dev
 	tests/install.sh $(abspath $(BIN)/python)
 
 test-kernel: $(VENV)/.installed-dev

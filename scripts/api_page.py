@@ -28,7 +28,9 @@ def _module_name(path: Path) -> str:
 
 def _read_modules() -> dict[str, ast.Module]:
     paths = itertools.chain(*(sorted((ROOT / layer).rglob("*.py")) for layer in LAYERS))
-    return {_module_name(path): ast.parse(path.read_text(encoding="utf-8")) for path in paths}
+    files = {"packhal": ROOT / "src" / "packhal" / "__init__.py"}
+    files |= {_module_name(path): path for path in paths}
+    return {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in files.items()}
 
 
 def _name(node: ast.stmt) -> str:
@@ -60,8 +62,9 @@ def _find(modules: dict[str, ast.Module], module: str, name: str) -> tuple[ast.s
     for node, text in _documented(modules[module].body):
         if _name(node) == name:
             return node, text
-        if isinstance(node, ast.ImportFrom) and name in (alias.name for alias in node.names):
-            return _find(modules, str(node.module), name)
+    for found in ast.walk(modules[module]):
+        if isinstance(found, ast.ImportFrom) and name in (alias.name for alias in found.names):
+            return _find(modules, str(found.module), name)
     raise LookupError(f"{module} lists {name} but does not have it")
 
 
