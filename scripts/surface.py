@@ -78,7 +78,7 @@ def _attributes(cls: type, documented: bool) -> Iterator[str]:
 
 
 def _members(cls: type, documented: bool) -> dict[str, str]:
-    members = {}
+    members: dict[str, str] = {}
     for base in reversed(cls.__mro__):
         if not base.__module__.startswith("packhal."):
             continue
