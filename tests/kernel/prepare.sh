@@ -42,7 +42,7 @@ MAKEFLAGS= make -s -C "tree/usr/src/linux-headers-$version-common" M="$work/modu
 
 mkdir -p "$out/modules"
 cp module/pinctrl_rp1.ko "$out/modules"
-for name in netfs 9pnet 9pnet_virtio 9p overlay i2c-dev; do
+for name in netfs 9pnet 9pnet_virtio 9p overlay i2c-dev can can-raw can-dev vcan; do
     xzcat "$(find tree -name "$name.ko.xz")" > "$out/modules/$name.ko"
 done
 cp "tree/boot/vmlinuz-$version-amd64" "$out/vmlinuz"
