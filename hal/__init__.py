@@ -14,7 +14,7 @@ from packhal.hal.errors import (
 )
 from packhal.hal.i2c import I2CDevice
 from packhal.hal.paced import FrameBlock, FrameStream, Gap, PacedReader
-from packhal.hal.pins import GuardedOutputs, InputPin, OutputPin
+from packhal.hal.pins import GuardedOutputs, InputPin, OutputPin, RenewableOutputs
 from packhal.hal.pulses import EdgeTimes, PulseInput, SampledLevels
 from packhal.hal.spi import Sampling, SPIDevice, TunableSPIDevice
 from packhal.hal.uart import Uart
@@ -39,6 +39,7 @@ __all__ = [
     "PacedReader",
     "PackhalError",
     "PulseInput",
+    "RenewableOutputs",
     "SPIDevice",
     "SampledLevels",
     "Sampling",

@@ -41,3 +41,21 @@ class GuardedOutputs(Protocol):
 
     def close(self) -> None:
         """Return to `rest` and release the lines."""
+
+
+class RenewableOutputs(GuardedOutputs, Protocol):
+    """Guarded outputs that can stay on for good, and never come back by accident: contactors.
+
+    `write` starts a lease, whatever came before. From then on call only `renew`.
+    """
+
+    def renew(self, levels: tuple[bool, ...], lease_s: float) -> None:
+        """Like `write`, but only while the last lease still runs.
+
+        If that has ended, for any reason, the lines stay at `rest` and this raises
+        `DeviceStateError`, every time until the next `write`. Asking for `rest` is a plain `write`.
+
+        A line that `levels` keeps as it was is let go for a few microseconds at most. The others
+        may change as late as the end of the running lease, so keep renewing until `read` shows
+        them. The running lease may also outlast a shorter `lease_s`.
+        """

@@ -22,6 +22,13 @@ class Role:
     name: str
     shared: bool = True
     """Whether the pin may be taken again for the same."""
+    allows_input: bool = False
+    """Whether the pin is only kept from being driven, so that it may also be read."""
+
+    def fits(self, other: "Role") -> bool:
+        if INPUT in (self, other) and (self.allows_input or other.allows_input):
+            return True
+        return self == other and self.shared
 
 
 INPUT = Role("an input")
@@ -42,6 +49,8 @@ class Engine:
         self.sole_select: int | None = None
         """The chip select of a paced reader, which leaves no room for another."""
         self.streaming = False
+        self.leasing = False
+        """Whether the port times leases, behind which any other command would have to wait."""
         self.epoch = 0
         """Changes whenever queued commands are lost."""
         self._adapter: Adapter | None = None
@@ -141,7 +150,7 @@ class Engine:
             if pin >> self.chip.pin_count:
                 raise ConfigError(f"{self.url}: an {self.chip.name} has no pin {pin_name(pin)}")
             held = self.roles.get(pin)
-            if held is not None and not (held == role and role.shared):
+            if held is not None and not held.fits(role):
                 raise ConfigError(
                     f"{self.url}: {pin_name(pin)} cannot be {role.name}, as it is {held.name}; "
                     "use another pin or port"

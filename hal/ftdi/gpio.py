@@ -22,7 +22,7 @@ class FtdiInputPin:
     def read(self) -> bool:
         engine, in_d_bank = self._engine, bool(self._pin & D_BANK)
         with engine.turn(self._operation, beside_stream=in_d_bank):
-            if engine.streaming:
+            if engine.streaming or engine.leasing:
                 with engine.talk(self._operation) as link:
                     levels = link.read_d_pins()
             elif in_d_bank:

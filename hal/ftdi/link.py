@@ -76,7 +76,7 @@ class Link:
         with _translated():
             self._ftdi.set_bitmode(0, self._ftdi.BitMode.MPSSE)
             self._ftdi.purge_buffers()
-        self.set_eager(False)
+        self.set_low_latency(False)
 
     def leave_mpsse(self) -> None:
         # The reset comes first: dying after a purge alone would strand outputs that were
@@ -96,7 +96,7 @@ class Link:
             self.adapter.open_ports.discard(self._port)
             self._forget(gone=gone)
 
-    def set_eager(self, eager: bool) -> None:
+    def set_low_latency(self, eager: bool) -> None:
         """Whether replies come every millisecond, unasked."""
         self._latency_ms = _EAGER_LATENCY_MS if eager else _QUIET_LATENCY_MS
         with _translated():
@@ -126,8 +126,8 @@ class Link:
             ).tobytes()
         return b"".join(raw[at + _STATUS_SIZE : at + size] for at in range(0, len(raw), size))
 
-    def read(self, length: int, busy_s: float = 0.0) -> bytes:
-        """Exactly `length` reply bytes."""
+    def read(self, length: int, busy_s: float = 0.0, *, or_more: bool = False) -> bytes:
+        """`length` reply bytes, and with `or_more` any others that came with them."""
         replies = b""
         patience = self.patience(busy_s + GRACE_S)
         while len(replies) < length:
@@ -136,7 +136,7 @@ class Link:
             if last_try and not more:
                 raise BusTimeoutError(f"only {len(replies)} of {length} reply bytes came")
             replies += more
-        if len(replies) > length:
+        if len(replies) > length and not or_more:
             raise BusError(f"{len(replies)} reply bytes came where {length} were due")
         return replies
 

@@ -104,7 +104,7 @@ class _Stream:
             engine.streaming = True
             engine.transact(_OPERATION, select + mpsse.READ_D_PINS, 1, timing=spi.timing)
             with engine.talk(_OPERATION) as link:
-                link.set_eager(True)
+                link.set_low_latency(True)
                 self._timeline = Timeline(self._period_s, self._clock.now())
                 self._top_up(link, 0)
                 self._left_s = self._clock.now()
@@ -235,7 +235,7 @@ class _Stream:
                     patience = link.patience(silence_s)
                 elif last_try:
                     break
-            link.set_eager(False)
+            link.set_low_latency(False)
         if self._received < self._asked:
             engine.restart()
         else:

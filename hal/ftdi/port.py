@@ -16,7 +16,7 @@ from packhal.hal.ftdi.spi import FtdiSPI
 from packhal.hal.ftdi.url import parse_url
 from packhal.hal.i2c import I2CDevice
 from packhal.hal.paced import PacedReader
-from packhal.hal.pins import GuardedOutputs, InputPin, OutputPin
+from packhal.hal.pins import InputPin, OutputPin, RenewableOutputs
 from packhal.hal.pulses import PulseInput
 from packhal.hal.spi import Sampling, SPIDevice, TunableSPIDevice
 
@@ -117,15 +117,15 @@ class FtdiPort:
         rest: Sequence[bool],
         pulled_down: Collection[str] = (),
         harmless: Collection[str] = (),
-    ) -> GuardedOutputs:
-        """Lines that the chip itself returns to `rest`. They take the whole port.
+    ) -> RenewableOutputs:
+        """Lines that the chip itself returns to `rest`. Only inputs can share their port.
 
         Each must be on D1, D3, D5, D6 or D7, and either rest high, or rest low and be named in
         `pulled_down` for its resistor. Lines named in `harmless`, whose level does not matter
         while the others rest, may be on any of D1 to D7. Other wiring raises `ConfigError`.
 
-        A change of levels passes through rest for about 1 ms, and a renewed lease does so for
-        about 2 µs where the old one would have ended.
+        A `write` of other levels passes through rest for about 1 ms. A renewed lease does so for
+        about 2 µs where the old one would have ended, and that is when `renew` changes the levels.
         """
         device = FtdiGuardedOutputs(self._engine, pins, rest, pulled_down, harmless)
         device.attach()

@@ -44,9 +44,9 @@ class FtdiPulseInput:
             hz = timing.hz
             engine.transact("pulse capture", mpsse.READ_D_PINS, 1, timing=timing)
             with engine.talk("pulse capture") as link:
-                link.set_eager(True)
+                link.set_low_latency(True)
                 bits, stalled = self._record(link, math.ceil(duration_s * hz / 8), hz)
-                link.set_eager(False)
+                link.set_low_latency(False)
         if stalled:
             raise DataError(
                 f"{engine.url}: pulse capture: the host was away for longer than the adapter's "

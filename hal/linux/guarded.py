@@ -9,10 +9,10 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from packhal.hal.errors import BusTimeoutError, ConfigError, UnavailableError
+from packhal.hal.errors import BusTimeoutError, ConfigError, DeviceStateError, UnavailableError
 from packhal.hal.linux import gpio
 from packhal.hal.linux.child import Child
-from packhal.hal.linux.guardian import drive
+from packhal.hal.linux.guardian import LEASE_OVER, drive
 from packhal.hal.linux.pins import PinDevice
 
 if TYPE_CHECKING:
@@ -51,12 +51,13 @@ def check_rest(pins: Sequence[int], rest: Sequence[bool]) -> None:
 
 
 class LinuxGuardedOutputs(PinDevice[_Guard]):
-    """`GuardedOutputs` on `pins`, by BCM number, which are harmless at the levels `rest`.
+    """`RenewableOutputs` on `pins`, by BCM number, which are harmless at the levels `rest`.
 
     A guardian process returns them to `rest` when this one dies or lets a lease run out. Should
     both be killed at once, the kernel must let the pins go. Raspberry Pi OS does not by default,
     and opening then raises `UnavailableError`, unless `accept_persistence` takes that risk.
     Lines go to rest from the last to the first, so name a decoder's enable after its select.
+    Each group of lines has a guardian and a lease of its own.
     """
 
     def __init__(
@@ -82,6 +83,19 @@ class LinuxGuardedOutputs(PinDevice[_Guard]):
 
         If the guardian is lost, this drives `rest` and raises `UnavailableError`, within 2 s.
         """
+        self._lease(levels, lease_s, renewal=False)
+
+    def renew(self, levels: tuple[bool, ...], lease_s: float) -> None:
+        """See `RenewableOutputs.renew`. The lines change at once, and the others are not let go."""
+        self._lease(levels, lease_s, renewal=True)
+
+    def read(self) -> tuple[bool, ...]:
+        """The levels read back from the pins."""
+        with self._using("read") as guard:
+            guard.guardian.check_alive()
+            return gpio.read_levels(guard.lines)
+
+    def _lease(self, levels: tuple[bool, ...], lease_s: float, *, renewal: bool) -> None:
         levels = tuple(map(bool, levels))
         resting = levels == self._rest
         if len(levels) != len(self._rest):
@@ -93,18 +107,21 @@ class LinuxGuardedOutputs(PinDevice[_Guard]):
                 drive(guard.lines.fd, levels, self._rest)
             deadline_s = None if resting else time.monotonic() + float(lease_s)
             try:
-                guard.guardian.ask(levels=levels, deadline_s=deadline_s)
+                guard.guardian.ask(
+                    levels=levels, deadline_s=deadline_s, renewal=renewal and not resting
+                )
             except TimeoutError as error:
                 raise BusTimeoutError(
                     f"{self._name} are at rest: the lease of {lease_s} s ran out before they could "
                     "be driven; lighten the host's load"
                 ) from error
-
-    def read(self) -> tuple[bool, ...]:
-        """The levels read back from the pins."""
-        with self._using("read") as guard:
-            guard.guardian.check_alive()
-            return gpio.read_levels(guard.lines)
+            except OSError as error:
+                if error.errno != LEASE_OVER:
+                    raise
+                raise DeviceStateError(
+                    f"{self._name} are at rest: their lease ended before it was renewed; "
+                    "check what stalls the host"
+                ) from None
 
     def _connect(self, cleanup: ExitStack) -> _Guard:
         chip = gpio.find_chip(self._label)

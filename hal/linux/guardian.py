@@ -11,6 +11,9 @@ from collections.abc import Sequence
 
 from packhal.hal.linux.child import Parent
 
+LEASE_OVER = errno.ESTALE
+"""The answer to a renewal that finds no lease running."""
+
 # gpiod cannot adopt a request made by another process.
 _SET_VALUES = 0xC010B40F  # GPIO_V2_LINE_SET_VALUES_IOCTL
 _VALUES = struct.Struct("=QQ")  # bits, mask
@@ -19,17 +22,24 @@ _VALUES = struct.Struct("=QQ")  # bits, mask
 def main(parent: Parent) -> None:
     request, (fd,) = parent.receive()
     rest = request["rest"]
-    deadline_s = math.inf
+    lease_end_s = math.inf  # No lease is running.
     try:
         parent.answer()
         while True:
-            if parent.wait(deadline_s - time.monotonic()):
-                request, _ = parent.receive()
-                deadline_s = math.inf if request["levels"] == rest else request["deadline_s"]
-                parent.answer(_obey(fd, request["levels"], rest, deadline_s))
-            elif time.monotonic() >= deadline_s:
+            asked = parent.wait(lease_end_s - time.monotonic())
+            if time.monotonic() >= lease_end_s:
                 drive(fd, rest, rest)
-                deadline_s = math.inf
+                lease_end_s = math.inf
+            if not asked:
+                continue
+            request, _ = parent.receive()
+            wanted_end_s = math.inf if request["levels"] == rest else request["deadline_s"]
+            if request["renewal"] and lease_end_s == math.inf:
+                code = LEASE_OVER
+            else:
+                code = _obey(fd, request["levels"], rest, wanted_end_s)
+            lease_end_s = math.inf if code else wanted_end_s
+            parent.answer(code)
     finally:
         drive(fd, rest, rest)
 

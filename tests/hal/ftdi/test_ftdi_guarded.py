@@ -1,14 +1,18 @@
 import itertools
+from types import SimpleNamespace
 
 import pytest
+import usb.core
 from pyftdi.ftdi import Ftdi
+from pyftdi.usbtools import UsbTools
 
 from packhal.drivers.switches import InsulationSwitches, Side, Wiring
 from packhal.fakes.clock import VirtualClock
 from packhal.fakes.ftdi import FakeAdapter, FakeUsb
-from packhal.hal import ConfigError, UnavailableError
+from packhal.fakes.pin import FakePin
+from packhal.hal import ConfigError, DeviceStateError, UnavailableError
 from packhal.hal.ftdi import FtdiPort
-from support.ftdi_rig import CHIPS, OPCODE_TIMES_S, open_rig, spans
+from support.ftdi_rig import CHIPS, OPCODE_TIMES_S, at_transfer, open_rig, spans
 
 PINS = ("D5", "D6")
 REST, FIRST, SECOND = (True, True), (False, True), (True, False)
@@ -72,6 +76,7 @@ def test_the_lines_return_to_rest_whichever_transfer_the_process_dies_before():
                 for wanted, lease_s in [(FIRST, 0.1), (FIRST, 0.1), (FIRST, 0.02), (SECOND, 0.1)]:
                     outputs.write(wanted, lease_s)
                     rig.clock.sleep(0.01)
+                outputs.renew(FIRST, 0.1)
                 outputs.write(REST, 0)
                 break
             except Death:
@@ -162,6 +167,8 @@ def test_after_a_replug_the_lines_are_at_rest_and_work_again(rig):
     rig.pins.record()
     rig.adapter.replug()
     assert outputs.read() == REST
+    with pytest.raises(DeviceStateError):
+        outputs.renew(FIRST, 10.0)
     assert states(rig.pins) == [REST]
     outputs.write(FIRST, 10.0)
     assert outputs.read() == FIRST
@@ -199,3 +206,127 @@ def test_a_bad_write_moves_nothing(rig, wanted, lease_s):
     with pytest.raises(ConfigError):
         outputs.write(wanted, lease_s)
     assert levels(rig.pins) == REST
+
+
+@pytest.mark.parametrize("verb", ["write", "renew"])
+@pytest.mark.parametrize("rate", [0.99, 1.01])
+def test_a_lease_neither_drains_nor_grows_when_the_clocks_disagree(verb, rate):
+    """1 % for 200 s is the error of a 50 ppm crystal in eleven hours."""
+    clock = VirtualClock()
+    host = SimpleNamespace(now=lambda: rate * clock.now(), sleep=lambda s: clock.sleep(s / rate))
+    adapter = FakeAdapter(clock)
+    with FakeUsb(adapter), FtdiPort(adapter.url(), clock=host) as port:
+        outputs = port.guarded_outputs(PINS, rest=REST)
+        adapter.port().record()
+        outputs.write(FIRST, 1.0)
+        for _ in range(1000):
+            host.sleep(0.2)
+            getattr(outputs, verb)(FIRST, 1.0)
+        last_s = clock.now()
+        clock.sleep(5)
+        history = adapter.port().history("D5")
+    assert max(spans(history, True)) <= 2e-6
+    assert history[-1][0] - last_s == pytest.approx(1.0, abs=0.05)
+
+
+@pytest.mark.parametrize("host_clock_stops", [False, True], ids=["stopped", "suspended"])
+@pytest.mark.parametrize("number", range(4))
+def test_a_stall_anywhere_in_a_renewal_is_reported_and_pulls_no_coil_in(number, host_clock_stops):
+    clock, missed_s = VirtualClock(), []
+    host = SimpleNamespace(now=lambda: clock.now() - sum(missed_s), sleep=clock.sleep)
+
+    def stall():
+        clock.sleep(3.0)
+        missed_s.append(3.0 * host_clock_stops)
+
+    adapter = FakeAdapter(clock)
+    with FakeUsb(adapter), FtdiPort(adapter.url(), clock=host) as port:
+        outputs = port.guarded_outputs(PINS, rest=REST)
+        adapter.port().record()
+        outputs.write(FIRST, 1.0)
+        clock.sleep(0.2)
+        at_transfer(adapter, number, stall)
+        with pytest.raises(DeviceStateError, match="D5, D6 are at rest"):
+            outputs.renew(FIRST, 1.0)
+        clock.sleep(2)
+        changes = [time_s for time_s, _ in adapter.port().history("D5") if time_s > 2.0]
+    assert not changes or (len(changes), changes[1] - changes[0] < 0.0005) == (2, True)
+
+
+def test_a_reset_by_another_program_is_not_taken_for_a_running_lease(rig):
+    outputs = rig.port.guarded_outputs(PINS, rest=REST)
+    outputs.write(FIRST, 1.0)
+    device = usb.core.find(backend=UsbTools.find_backend())
+    device.ctrl_transfer(Ftdi.REQ_OUT, Ftdi.SIO_REQ_SET_BITMODE, 0, 1)
+    with pytest.raises(DeviceStateError):
+        outputs.renew(FIRST, 1.0)
+    assert levels(rig.pins) == REST
+
+
+@pytest.mark.parametrize("lease_s", [0.01, 1.0, 300.0])
+def test_a_lease_fits_one_full_speed_packet_so_that_no_death_can_split_it(rig, mocker, lease_s):
+    outputs = rig.port.guarded_outputs(PINS, rest=(False, True), harmless=["D5"])
+    writes = mocker.spy(Ftdi, "write_data")
+    outputs.write((True, False), lease_s)
+    rig.clock.sleep(0.6 * lease_s)
+    outputs.renew((True, False), lease_s)
+    assert [len(call.args[1]) <= 64 for call in writes.call_args_list] == [True, True]
+
+
+def test_unplugging_lets_go_of_coils_that_rest_low(rig):
+    rig.pins.pull_down("D3")
+    outputs = rig.port.guarded_outputs(["D3"], rest=[False], pulled_down=["D3"])
+    outputs.write((True,), 1.0)
+    rig.adapter.unplug()
+    assert not rig.pins.level("D3")
+    with pytest.raises(UnavailableError):
+        outputs.renew((True,), 1.0)
+
+
+@pytest.mark.parametrize("input_first", [False, True])
+def test_an_input_on_the_same_port_is_read_at_once_during_a_lease(rig, input_first):
+    contact = FakePin(rig.clock)
+    rig.pins.connect_input("D7", contact)
+    early = rig.port.input_pin("D7") if input_first else None
+    outputs = rig.port.guarded_outputs(PINS, rest=REST)
+    feedback = early or rig.port.input_pin("D7")
+    outputs.write(FIRST, 1.0)
+    start_s = rig.clock.now()
+    for level in (True, False):
+        contact.write(level)
+        assert feedback.read() is level
+    assert rig.clock.now() - start_s < 0.001
+    outputs.renew(FIRST, 1.0)
+    assert levels(rig.pins) == FIRST
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda port: port.output_pin("D7"),
+        lambda port: port.output_pin("C0"),
+        lambda port: port.input_pin("C0"),
+        lambda port: port.input_pin("D5"),
+        lambda port: port.guarded_outputs(["D3"], rest=[True]),
+    ],
+    ids=["D output", "C output", "C input", "a guarded line", "second group"],
+)
+def test_what_would_wait_behind_a_lease_is_refused_on_its_port(rig, other, order):
+    first, second = [lambda port: port.guarded_outputs(PINS, rest=REST), other][::order]
+    first(rig.port)
+    with pytest.raises(ConfigError, match=r"only for inputs on D1 to D7.* another pin or port"):
+        second(rig.port)
+
+
+def test_the_other_port_of_the_chip_can_be_opened_reset_and_closed_during_a_lease(make_rig):
+    rig = make_rig("2232h")
+    coils = rig.port.guarded_outputs(PINS, rest=REST)
+    coils.write(FIRST, 1.0)
+    rig.pins.record()
+    with FtdiPort(rig.adapter.url(2), clock=rig.clock) as port:
+        switches = port.guarded_outputs(PINS, rest=REST)
+        for wanted in (FIRST, SECOND, REST):
+            switches.write(wanted, 1.0)
+    coils.renew(FIRST, 1.0)
+    assert states(rig.pins) == [FIRST]

@@ -89,6 +89,35 @@ def test_a_hang_opens_the_switch_when_the_lease_ends(owner, hang):
     assert owner.switch.history[-1][0] - owner.switch.history[-2][0] >= 0.5
 
 
+COILS = (
+    "coils = LinuxGuardedOutputs((17, 27, 22), rest=(False,) * 3, accept_persistence=True); "
+    "coils.__enter__(); coils.write((True, False, True), 3600)"
+)
+
+
+def test_a_kill_opens_a_second_group_too(owner):
+    coil = FakePin(owner.pi.clock)
+    owner.pi.wire_pin(22, coil)
+    owner.do(COILS)
+    assert coil.read()
+    owner.process.kill()
+    owner.pi.wait_for(lambda: not coil.read() and not owner.switch.read())
+
+
+def test_a_stopped_owner_loses_its_coils_and_is_told_so_when_it_goes_on(owner):
+    coil = FakePin(owner.pi.clock)
+    owner.pi.wire_pin(22, coil)
+    owner.do(COILS)
+    renew = "coils.renew((True, False, True), 0.3)"
+    owner.tell(f"import os, signal; {renew}; os.killpg(0, signal.SIGSTOP); {renew}")
+    os.waitid(os.P_PID, owner.process.pid, os.WSTOPPED)
+    owner.pi.wait_for(lambda: not coil.read())
+    assert owner.switch.read()
+    owner.process.send_signal(signal.SIGCONT)
+    assert "DeviceStateError" in owner.process.stderr.read()
+    assert [level for _, level in coil.history] == [False, True, False]
+
+
 def test_a_stopped_guardian_is_noticed_and_the_owner_opens_the_switch(owner):
     os.kill(owner.guardian, signal.SIGSTOP)
     owner.tell("outputs.write((True, False), 3600)")

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from packhal.fakes.pin import FakePin
-from packhal.hal import ConfigError, UnavailableError
+from packhal.hal import ConfigError, DeviceStateError, UnavailableError
 from packhal.hal.linux import LinuxGuardedOutputs
 from support.benches.linux import open_bench
 from support.linux.staging import persistence_path, put
@@ -60,11 +60,13 @@ def test_losing_the_guardian_drives_rest_and_the_next_call_starts_another(call):
         bench.call(exec, f"import os; os.waitid(os.P_PID, {guardian}, os.WEXITED | os.WNOWAIT)")
         calls = {
             "read": outputs.read,
-            "renew": lambda: outputs.write((True, False), 10.0),
+            "renew": lambda: outputs.renew((True, False), 10.0),
             "rest": lambda: outputs.write(REST, 0.0),
         }
         with pytest.raises(UnavailableError, match="guardian of GPIO17 and GPIO22"):
             calls[call]()
+        with pytest.raises(DeviceStateError):
+            outputs.renew((True, False), 10.0)
         assert not pins[0].read()
         outputs.write((False, True), 0.1)
         assert pins[1].read()
