@@ -93,10 +93,9 @@ def test_arrays_hold_the_columns_that_are_there(tmp_path):
     assert data == {"time_s": [1], "voltage_v": [3.7], "current_a": [-0.005], "soc_ref": [0.8]}
 
 
-def test_two_probes_need_a_choice(log):
+def test_several_probes_give_their_mean_unless_one_is_chosen(log):
     text = HEADER[:-1] + ",Temperature T1 / degC,Temperature T2 / degC\n0,3.7,0,21,22\n"
-    with pytest.raises(ConfigError, match="--column temperature_c="):
-        log(text)
+    assert log(text)[0][3] == 21.5
     assert log(text, columns={"temperature_c": "Temperature T2"})[0][3] == 22
 
 

@@ -96,7 +96,7 @@ REFUSED = [
     (HEADER + BODY + "\nTime (ms),U (mV),T\n91000,1,25\n", "line 5"),
     ("time_s,voltage_v\nfirst,second\n1,2\n" + HEADER + BODY, "line 2"),
     (HEADER + "1:30,1,25\n", "--unit time_s=m:s"),
-    (HEADER + "01/02/2024 10:00:00,1,25\n", "is the date.*--column time_s="),
+    (HEADER + "01/02/2024,1,25\n", "is the date.*--column time_s="),
     (HEADER + "0,1,25\n2024-01-01 10:00:00,1,25\n", "line 3"),
     (HEADER + '0,"1,25\n1,1,25\n', "line 2: has a stray or unclosed quote"),
     ('time_s,voltage_v,note\n0,1,"a\n1,1,b\n2,1,5"\n', "line 2: a quote opens here"),

@@ -1,54 +1,32 @@
-"""Logs of one cell: our own format, cyclers' exports and the Battery Data Format."""
+"""Logs of a cell or a pack: our own formats, testers' exports and the Battery Data Format."""
 
 import logging
-import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from packhal.tools.tables.columns import Column, TableOptions
+from packhal.hal import ConfigError
+from packhal.tools.tables.columns import Refusal, TableOptions
 from packhal.tools.tables.current_sign import SignCheck
-from packhal.tools.tables.reader import Row, Table, load_arrays
+from packhal.tools.tables.head import Head
+from packhal.tools.tables.log_modes import ModeSigns, mode_field, title_mode
+from packhal.tools.tables.log_names import COLUMNS, CURRENT, SOC
+from packhal.tools.tables.log_sensors import cell_voltages, probes
+from packhal.tools.tables.log_time import LogTime
+from packhal.tools.tables.reader import Row, Table, blocks, load_arrays
 from packhal.tools.text import open_lines
 
-_PROBES = tuple(
-    f"{name}{number}"
-    for name in (
-        *("temp", "temperature", "aux temperature"),
-        *("temperature a", "temperature t", "surface temperature t"),
-    )
-    for number in range(1, 9)
-)
-_COLUMNS = (
-    Column(
-        "time_s",
-        "s",
-        aliases=("t", "test time", "prog time", "total time", "elapsed time", "elapsed", "seconds"),
-        fallbacks=("unix time", "timestamp", "date time"),
-    ),
-    Column(
-        "voltage_v",
-        "V",
-        aliases=("V", "v", "U", "volts", "cell voltage", "terminal voltage", "ecell", "ewe"),
-        limits=(-1.0, 6.0),
-    ),
-    Column("current_a", "A", aliases=("I", "i", "amps", "cell current"), limits=(-1e4, 1e4)),
-    Column(
-        "temperature_c",
-        "degC",
-        aliases=("T", "temp", "cell temperature", "cell temp", "surface temperature", *_PROBES),
-        fallbacks=("aux temperature", "ambient temperature"),
-        required=False,
-        limits=(-80.0, 200.0),
-    ),
-    Column("soc_ref", "fraction", aliases=("reference soc",), required=False, limits=(-0.5, 1.5)),
-    # Maccor logs the size of the current only, and its direction here.
-    Column("mode", "text", fallbacks=("md", "state", "status"), required=False),
-)
-_DISCHARGING = frozenset({"d", "dch", "dchg", "discharge", "cc_dchg", "cc dchg", "cccv_dchg"})
+Direction = Literal["charge", "discharge"]
+Arrays = dict[str, NDArray[np.float64]]
+
+_NAMES = [column.name for column in COLUMNS[:5]]
+# The share of the charge that has to flow one way for a log to have one direction.
+_ONE_WAY = 0.95
 _SIGN_FIX = (
     "if positive current discharges in this log, use --current-sign discharge-positive; if it has "
     "no sign, name the column of C and D with --column mode=HEADER; to read it as it stands, use "
@@ -58,64 +36,95 @@ _SIGN_FIX = (
 _log = logging.getLogger(__name__)
 
 
-class _CellLog(Table):
-    def __init__(self, path: str, lines: Iterator[str], options: TableOptions) -> None:
-        super().__init__(path, lines, _COLUMNS, options)
-        if options.current_sign == "discharge-positive":
-            self._rows = ((t, v, 0.0 - i, c, soc) for t, v, i, c, soc, _ in self._rows)
-        elif options.current_sign or not self.has("mode"):
-            self._rows = (row[:5] for row in self._rows)
-        else:
-            self._rows = _signed_by_mode(self._rows)
-        self._rows = self._in_time_order(self._rows, options.join_time)
-        if not options.current_sign:
-            self._rows = self._sign_checked(self._rows)
+class CellLog(Table):
+    """Rows of time, voltage, current, temperature and reference SOC.
 
-    def _in_time_order(self, rows: Iterator[Row], join: bool) -> Iterator[Row]:
-        latest_s, joined_s, step_s, offset_s = -math.inf, -math.inf, math.inf, 0.0
-        for row in rows:
-            time_s = row[0]
-            if time_s < latest_s:
-                if not join:
-                    raise self.error(
-                        f"time_s goes backwards, from {latest_s:.10g} to {time_s:.10g}; sort the "
-                        "rows, or use --join-time if the log's clock starts again here"
-                    )
-                # A clock that starts again has run for `time_s`; one that was set back, a step.
-                gap_s = min(step_s, time_s) if time_s >= 0 else 0.0
-                offset_s += latest_s + gap_s - time_s
-            elif time_s > latest_s:
-                step_s = time_s - latest_s
-            if offset_s:
-                # Rounding must not make two equal times run backwards.
-                joined_s = max(time_s + offset_s, joined_s)
-                row = (joined_s, *row[1:])
-            else:
-                joined_s = time_s
-            latest_s = time_s
-            yield row
+    With `each_cell` the voltage is a tuple, and otherwise the mean of the cells.
+    """
 
-    def _sign_checked(self, rows: Iterator[Row]) -> Iterator[Row]:
-        check = SignCheck()
+    cells: int
+
+    def __init__(self, head: Head, *, each_cell: bool, check_sign: bool = True) -> None:
+        self._time = time = LogTime(head)
+        voltages = cell_voltages(head)
+        self.cells = len(voltages)
+        matches = [head.only_match(column) for column in (CURRENT, SOC)]
+        # Where a pack's monitor did not answer, its current is missing like its voltages.
+        columns = (replace(CURRENT, required=self.cells == 1), SOC)
+        current, soc = (m and head.field(c, m) for c, m in zip(columns, matches, strict=True))
+        mode, temperatures = mode_field(head), probes(head)
+        fields = [time.field, current, soc, mode, *voltages, *temperatures]
+        unnamed = [column for column in COLUMNS if not head.ranked(column)]
+        head.check_choice(unnamed, fields)
+        super().__init__(head, [*fields, *time.date_fields])
+
+        stated = head.options.current_sign
+        self._reverse = stated == "discharge-positive"
+        self._check = SignCheck() if check_sign and not stated else None
+        title = None if mode or "mode" in head.options.columns else title_mode(head)
+        self._modes = ModeSigns(title) if (mode or title) and not stated else None
+        self._rows = self._assembled(self._rows, len(temperatures), each_cell)
+        if self.cells > 1 and not each_cell:
+            head.warn(
+                f"is the log of {self.cells} cells, and their mean voltage was read; "
+                "--column voltage_v=HEADER takes one of them"
+            )
+
+    def _assembled(self, rows: Iterator[Row], probes: int, each_cell: bool) -> Iterator[Row]:
+        cells, check, modes, time_at = self.cells, self._check, self._modes, self._time.at
+        first_probe, first_date = 4 + cells, 4 + cells + probes
+        gaps = whole = 0
         for row in rows:
-            if evidence := check.add(row[0], row[1], row[2]):
+            current_a, voltage_v = row[1], row[4]
+            if cells > 1:
+                if current_a is None or None in row[4:first_probe]:
+                    gaps += 1
+                    continue
+                voltage_v = sum(row[4:first_probe]) / cells
+            whole += 1
+            try:
+                time_s = time_at(row[0], row[first_date:])
+            except Refusal as refusal:
+                raise self.error(str(refusal)) from None
+            if modes:
+                current_a = modes.signed(current_a, row[3])
+            elif self._reverse:
+                current_a = 0.0 - current_a
+            if check and (evidence := check.add(time_s, voltage_v, current_a)):
                 raise self.error(f"{evidence}; {_SIGN_FIX}")
-            yield row
-        if evidence := check.verdict():
-            raise self.error(f"{evidence}; {_SIGN_FIX}")
-        if evidence := check.doubt():
-            _log.warning("%s: %s; %s", self._path, evidence, _SIGN_FIX)
+            if probes > 1:
+                temperature_c = _mean(row[first_probe:first_date])
+            else:
+                temperature_c = row[first_probe] if probes else None
+            voltage = row[4:first_probe] if each_cell else voltage_v
+            yield time_s, voltage, current_a, temperature_c, row[2]
+        if not whole:
+            raise self.error("has no row with the current and every cell's voltage")
+        if gaps:
+            _log.warning("%s: left out %d rows that lack a reading", self._path, gaps)
+        self._finish()
+
+    def _finish(self) -> None:
+        if doubt := self._time.doubt():
+            _log.warning("%s: %s", self._path, doubt)
+        judges = [judge for judge in (self._modes, self._check) if judge]
+        for judge in judges:
+            if evidence := judge.verdict():
+                raise self.error(f"{evidence}; {_SIGN_FIX}")
+        for judge in judges:
+            if doubt := judge.doubt():
+                _log.warning("%s: %s; %s", self._path, doubt, _SIGN_FIX)
 
 
-def _signed_by_mode(rows: Iterator[Row]) -> Iterator[Row]:
-    """A log that has shown a negative current is signed, and may regenerate while discharging."""
-    signed = False
-    for time_s, voltage_v, current_a, temperature_c, soc_ref, mode in rows:
-        if current_a < 0:
-            signed = True
-        elif not signed and mode and mode.lower() in _DISCHARGING:
-            current_a = 0.0 - current_a
-        yield time_s, voltage_v, current_a, temperature_c, soc_ref
+def _mean(readings: tuple[float | None, ...]) -> float | None:
+    known = [reading for reading in readings if reading is not None]
+    return sum(known) / len(known) if known else None
+
+
+@contextmanager
+def _open_head(path: str | os.PathLike[str], options: TableOptions | None) -> Iterator[Head]:
+    with open_lines(path) as lines:
+        yield Head(os.fspath(path), lines, COLUMNS, options or TableOptions())
 
 
 @contextmanager
@@ -127,13 +136,63 @@ def open_cell_log(
     Positive current charges, and time never decreases. `ConfigError` for a wrong file, and
     also, perhaps only at the end, if the voltage shows that the current has the wrong sign.
     """
-    with open_lines(path) as lines:
-        yield _CellLog(os.fspath(path), lines, options or TableOptions())
+    with _open_head(path, options) as head:
+        yield CellLog(head, each_cell=False)
+
+
+@contextmanager
+def open_pack_log(
+    path: str | os.PathLike[str], options: TableOptions | None = None
+) -> Iterator[CellLog]:
+    """As `open_cell_log`, with a tuple of the voltages of one or more cells in second place."""
+    with _open_head(path, options) as head:
+        yield CellLog(head, each_cell=True)
 
 
 def read_cell_log(
-    path: str | os.PathLike[str], options: TableOptions | None = None
-) -> dict[str, NDArray[np.float64]]:
-    """The columns of `open_cell_log` as arrays, by name; up to 5 million rows."""
-    with open_cell_log(path, options) as log:
-        return load_arrays(log, [column.name for column in _COLUMNS[:5]])
+    path: str | os.PathLike[str],
+    options: TableOptions | None = None,
+    *,
+    direction: Direction | None = None,
+) -> Arrays:
+    """The columns of `open_cell_log` as arrays, by name; up to 5 million rows.
+
+    `direction` says that the log is one charge or one discharge, and the current's sign follows.
+    """
+    if direction not in (None, "charge", "discharge"):
+        raise ConfigError(f"direction must be charge or discharge, not {direction!r}")
+    with _open_head(path, options) as head:
+        arrays = load_arrays(CellLog(head, each_cell=False, check_sign=not direction), _NAMES)
+    return _directed(head, arrays, direction) if direction else arrays
+
+
+def read_pack_log(path: str | os.PathLike[str], options: TableOptions | None = None) -> Arrays:
+    """As `read_cell_log`, and "cells_v" with a column for each cell; "voltage_v" is their mean."""
+    with open_pack_log(path, options) as log:
+        table = np.concatenate(
+            [
+                np.array([(t, 0, i, c, soc, *v) for t, v, i, c, soc in block], dtype=np.float64)
+                for block in blocks(log)
+            ]
+        )
+    arrays = {name: table[:, n].copy() for n, name in enumerate(_NAMES) if log.has(name)}
+    return arrays | {"cells_v": table[:, 5:].copy(), "voltage_v": table[:, 5:].mean(axis=1)}
+
+
+def _directed(head: Head, arrays: Arrays, direction: Direction) -> Arrays:
+    """`arrays` with the current reversed if it runs against `direction` throughout."""
+    time_s, voltage_v, current_a = (arrays[name] for name in _NAMES[:3])
+    flows = current_a[1:] * np.diff(time_s) * (1 if direction == "charge" else -1)
+    against = -flows[flows < 0].sum() > _ONE_WAY * np.abs(flows).sum()
+    if against:
+        current_a = 0.0 - current_a
+    elif head.options.current_sign:
+        return arrays
+    fix = f"it is given as a {direction}, but does not look like one" if against else _SIGN_FIX
+    check = SignCheck()
+    found = map(check.add, time_s.tolist(), voltage_v.tolist(), current_a.tolist())
+    if evidence := next(filter(None, found), None) or check.verdict():
+        raise ConfigError(f"{head.path}: {evidence}; {fix}")
+    if doubt := check.doubt():
+        head.warn(f"{doubt}; {fix}")
+    return arrays | {"current_a": current_a}

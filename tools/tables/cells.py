@@ -3,11 +3,11 @@
 import math
 import re
 from collections.abc import Iterable, Sequence
-from datetime import UTC, datetime
 from itertools import repeat
 from operator import add
 
 from packhal.tools.tables.columns import Column, Refusal, quoted
+from packhal.tools.tables.dates import DateReader, is_date, is_date_and_time
 from packhal.tools.tables.units import EXAMPLES, Unit, find_unit
 
 MISSING = frozenset(
@@ -20,10 +20,9 @@ _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _TYPOGRAPHY = _FULL_WIDTH | str.maketrans("−–’\u00a0\u2009\u202f\u3000", "--'    ")
 _NUMBER = re.compile(r"([+-]?) ?([.,]?\d(?:[\d.,' ]*\d)?[.,]?)(?:[eE]([+-]?\d{1,4}))? ?(\D*)")
 _CLOCK = re.compile(
-    r"(?:(\d{1,5})(?: ?d(?:ays?)?,? ?|\.))?((?:\d{1,9}:){1,2})([0-5]?\d(?:[.,]\d+)?)"
+    r"(?:(\d{1,5})(?: ?d(?:ays?)?,? ?|[-. ]))?((?:\d{1,9}:){1,2})([0-5]?\d(?:[.,]\d+|:\d{3})?)"
+    r"(?: ?([AP]M))?"
 )
-_ISO_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d.*")
-_DATE = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{2,4}(?:[ T].*)?")
 _HEX = re.compile("0[xX][0-9a-fA-F]{1,12}")
 _EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[1-9]\d{0,2}(?:([.,' ])\d{3})(?:\1\d{3})*")
@@ -125,9 +124,10 @@ class CellReader:
         self.column = column
         self._marks = marks
         self._unit = unit or Unit(column.unit)
-        self._origin: datetime | None = None
+        self._passed_over: str | None = None
         texts = [text for text in map(tidy, sample) if len(text) <= _MAX_CELL_CHARS]
-        self._dated = bool(texts and _ISO_TIME.fullmatch(texts[0]))
+        dated = column.unit == "s" and any(map(is_date_and_time, texts[:2])) and is_date(texts[0])
+        self._dates = DateReader(column.name, self._unit.date_order, texts) if dated else None
         numbers = [number for text in texts if (number := _NUMBER.fullmatch(text))]
         own_units = [find_unit(number[4], column.unit) for number in numbers if number[4]]
         # Beside "350 mV", a bare 360 could be either; but 470 beside "10k" is ohms to anyone.
@@ -138,12 +138,17 @@ class CellReader:
         )
         self.has_unit = unit is not None or bool(own_units) or not numbers
 
+    @property
+    def doubt(self) -> str | None:
+        """What had to be assumed or left out so far, if anything."""
+        return self._dates.doubt if self._dates else self._passed_over
+
     def read_plain(self, cells: Sequence[str]) -> Sequence[float | str | None] | None:
         """All of `cells` at once if they are ordinary numbers, else None."""
         if self.column.unit == "text":
-            return [cell.strip() or None for cell in cells] if all(map(str.strip, cells)) else None
+            return stripped if all(stripped := list(map(str.strip, cells))) else None
         unit, mark, joined = self._unit, self._marks.certain, "".join(cells)
-        if self._needs_own_unit or self._dated or unit.clock or "_" in joined:
+        if self._needs_own_unit or self._dates or unit.clock or "_" in joined:
             return None
         if (mark != "." and "." in joined) or not joined.isascii():
             return None
@@ -180,12 +185,27 @@ class CellReader:
         if column.unit == "flag" and value not in (0, 1):
             raise Refusal(f"{column.name} is {quoted(cell)}, but must be 0 or 1")
         low, high = column.limits
-        if not low <= value <= high:
-            raise Refusal(
-                f"{column.name} is {value:g}, outside {low:g} to {high:g}; if the column is in "
-                f"another unit ({EXAMPLES[column.unit]}), give it with --unit {column.name}=UNIT"
-            )
-        return value
+        if low <= value <= high:
+            return value
+        complaint = (
+            f"{column.name} is {value:g}, outside {low:g} to {high:g}; if the column is in "
+            f"another unit ({EXAMPLES[column.unit]}), give it with --unit {column.name}=UNIT"
+        )
+        if not column.lenient:
+            raise Refusal(complaint)
+        self._passed_over = self._passed_over or f"left out the readings where {complaint}"
+        return None
+
+    def numbers(self, cells: Sequence[str]) -> list[float | None]:
+        """The number in each of `cells`, or None where there is none."""
+        numbers: list[float | None] = []
+        for cell in (cells and self.read_plain(cells)) or cells:
+            try:
+                value = self.read(cell) if isinstance(cell, str) else cell
+            except Refusal:
+                value = None
+            numbers.append(value if isinstance(value, float) else None)
+        return numbers
 
     def _value(self, text: str) -> float | None:
         quantity = self.column.unit
@@ -218,21 +238,26 @@ class CellReader:
         )
 
     def _time(self, text: str) -> float | None:
-        if self._dated != bool(_ISO_TIME.fullmatch(text)):
-            raise Refusal(f"{self.column.name} is {quoted(text)}, unlike the first row")
-        if self._dated:
-            return self._since_first_row(text)
+        if self._dates:
+            if (seconds := self._dates.read(text)) is None:
+                raise Refusal(f"{self.column.name} is {quoted(text)}, not a date like those above")
+            return seconds
         if clock := _CLOCK.fullmatch(text):
             return self._clock_time(text, *clock.groups())
-        if _DATE.fullmatch(text) and not _GROUPED.fullmatch(text):
+        if is_date(text) and not _GROUPED.fullmatch(text):
+            lack = "unlike the first row" if ":" in text else "with no time of day"
             raise Refusal(
-                f"{self.column.name} is the date {quoted(text)}; write dates like 2024-09-20 "
-                f"08:32:34, or choose the elapsed time with --column {self.column.name}=HEADER"
+                f"{self.column.name} is the date {quoted(text)}, {lack}; "
+                f"choose the elapsed time with --column {self.column.name}=HEADER"
             )
         return None
 
-    def _clock_time(self, text: str, days: str | None, front: str, last: str) -> float | None:
-        parts = [*map(float, front.split(":")[:-1]), float(last.replace(",", "."))]
+    def _clock_time(
+        self, text: str, days: str | None, front: str, last: str, half: str | None
+    ) -> float | None:
+        parts = [*map(float, front.split(":")[:-1]), float(re.sub("[,:]", ".", last))]
+        if half:
+            parts = [parts[0] % 12 + 12 * (half == "PM"), *parts[1:], 0.0][:3]
         weights = (3600, 60, 1) if len(parts) == 3 else self._unit.clock
         if not weights:
             name = self.column.name
@@ -244,12 +269,3 @@ class CellReader:
             return None
         seconds = sum(part * weight for part, weight in zip(parts, weights, strict=True))
         return round(int(days or 0) * 86400 + seconds, 9)
-
-    def _since_first_row(self, text: str) -> float | None:
-        try:
-            moment = datetime.fromisoformat(text)
-        except ValueError:
-            return None
-        moment = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-        self._origin = self._origin or moment
-        return (moment - self._origin).total_seconds()

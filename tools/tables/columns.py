@@ -1,11 +1,13 @@
 """What a caller wants from a table, and what its user says about it."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import product
 
 from packhal.hal import ConfigError
 from packhal.tools.tables.units import EXAMPLES
+
+Names = tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -21,16 +23,23 @@ class Column:
     _: KW_ONLY
 
     aliases: tuple[str, ...] = ()
-    """Other names, without a unit. A single letter with no unit beside it must match in case."""
+    """Other names, without a unit. A single letter with no unit beside it must match in case.
+    A # stands for any number, and a name that ends in * counts only with a unit beside it."""
 
-    fallbacks: tuple[str, ...] = ()
-    """Names to try, one after the other, when no alias is there."""
+    preferred: tuple[Names, ...] = ()
+    """Groups of names that come before the aliases, the best first."""
+
+    fallbacks: tuple[Names, ...] = ()
+    """Groups of names that come after them."""
 
     required: bool = True
     """An optional column may be absent or have empty cells, which read as None."""
 
-    limits: tuple[float, float] = (-math.inf, math.inf)
+    limits: tuple[float, float] = (-1e15, 1e15)
     """A value beyond these is refused: it is most likely in another unit."""
+
+    lenient: bool = False
+    """Read a value beyond the limits as missing, with a warning: its sensor may be unplugged."""
 
     rising: bool = False
     """Refuse a value below the one before it."""
@@ -71,6 +80,17 @@ class TableOptions:
 
 class Refusal(Exception):
     """Why a cell or a header cannot be read. Whoever knows the file and the line adds them."""
+
+
+def names(text: str) -> Names:
+    """The names in a list with commas."""
+    return tuple(name.strip() for name in text.split(","))
+
+
+def name_pairs(firsts: str, seconds: str) -> Names:
+    """Each of the first names with each of the second, in both orders."""
+    pairs = list(product(names(firsts), names(seconds)))
+    return (*(f"{a} {b}" for a, b in pairs), *(f"{b} {a}" for a, b in pairs))
 
 
 def quoted(text: str) -> str:

@@ -12,6 +12,7 @@ _STEPS_TO_STOP_EARLY = 30
 _STEADY_WITHIN = 0.1
 _DRIFT_V = 0.4
 _DRIFT_AFTER_S = 300.0
+_DOUBTFUL_DRIFT_V = 0.02
 
 
 @dataclass(slots=True)
@@ -26,6 +27,8 @@ class SignCheck:
     _voltage_v: float = 0.0
     _current_a: float = 0.0
     _steady: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    _drift_v: float = 0.0
+    """How far the voltage has followed steady currents."""
 
     def add(self, time_s: float, voltage_v: float, current_a: float) -> str | None:
         """Take in a row. Returns the evidence once it is strong enough not to read on."""
@@ -41,13 +44,12 @@ class SignCheck:
         since_s, from_v, steady_a = self._steady
         if abs(current_a - steady_a) >= _STEADY_WITHIN * size_a:
             self._steady = (time_s, voltage_v, current_a)
-        elif (
-            (from_v - voltage_v if current_a > 0 else voltage_v - from_v) > _DRIFT_V
-            and time_s - since_s > _DRIFT_AFTER_S
-            and size_a > self._peak_a / 2
-        ):
-            verb = "charging" if current_a > 0 else "discharging"
-            return f"the voltage goes from {from_v:g} V to {voltage_v:g} V while {verb}"
+        elif size_a > self._peak_a / 2:
+            sign = 1.0 if current_a > 0 else -1.0
+            self._drift_v += sign * step_v
+            if sign * (from_v - voltage_v) > _DRIFT_V and time_s - since_s > _DRIFT_AFTER_S:
+                verb = "charging" if current_a > 0 else "discharging"
+                return f"the voltage goes from {from_v:g} V to {voltage_v:g} V while {verb}"
 
         if abs(step_a) > _STEP_OF_PEAK * self._peak_a and abs(step_v) >= _STEP_V and recent:
             if step_a * step_v > 0:
@@ -64,6 +66,9 @@ class SignCheck:
 
     def doubt(self) -> str | None:
         """The evidence at the end of the log, if it is worth a warning."""
+        if self._drift_v < -_DOUBTFUL_DRIFT_V and not self._agreeing:
+            course = "rises while discharging" if self._signed else "falls while charging"
+            return f"the voltage {course}, by {-self._drift_v:.2f} V"
         return self._evidence(at_least=1, ratio=0.5)
 
     def _evidence(self, *, at_least: int, ratio: float) -> str | None:

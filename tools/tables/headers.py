@@ -6,14 +6,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from packhal.tools.tables.columns import Column, Refusal, TableOptions, quoted
+from packhal.tools.tables.columns import Column, Names, Refusal, TableOptions, quoted
 from packhal.tools.tables.units import EXAMPLES, Unit, find_unit, is_unit
 
 _MAX_HEADER_CHARS = 80
 _BRACKETED = re.compile(r"(.*?)[(\[{<]([^(\[{<]*)[)\]}>]")
 # In ratios such as R/R25, what follows the slash is no unit.
-_SLASHED = re.compile(r"(.*)(?:/(?! ?R\d*$)|,| in )([^/,]*)", re.IGNORECASE)
+_SLASHED = re.compile(r"(.*)(?:/(?! ?R\d*$)|,| in |(?<=\w)#(?=[^\d\s]))([^/,]*)", re.IGNORECASE)
+# A channel's number or a qualifier may follow the unit, as in "Temperature (C)_1".
+_UNIT_INSIDE = re.compile(r"(.+?)([(\[][^(\[]+[)\]])([\w .]+)")
+_DEGREES = re.compile(r"[°º] ?[CF]|[℃℉]|(?i:deg\W?[CF]\b|celsius)|[(\[][CFK][)\]]|\b[Tt]\w*_[Cc]$")
+_MODULUS = re.compile(r"\|.+\|")
+_MODULUS_RANK = 100
 _WORD_END = re.compile(r"[_\s.-]+|(?=[%°]|[muμk][AV]$|[mk]Ohm)|(?<=[a-z])(?=[A-Z])")
+
+_Index = dict[str, tuple[int, Names]]
+"""From the key of a name to its rank and its spellings."""
 
 
 @dataclass(frozen=True)
@@ -24,30 +32,45 @@ class Match:
     header: str
     units: tuple[str, ...] = ()
 
+    rank: float = 0
+    """0 for the column's own name or an alias, and more for a weaker claim."""
+
+    number: int | None = None
+    """What a # in the name stood for."""
+
 
 def candidates(column: Column, header: Sequence[str], options: TableOptions) -> list[Match]:
     """The cells of `header` with the best claim to be `column`."""
+    return next(iter(ranked(column, header, options)), [])
+
+
+def ranked(column: Column, header: Sequence[str], options: TableOptions) -> list[list[Match]]:
+    """All the cells of `header` that may be `column`, in groups of equal claim, the best first."""
     if (chosen := options.columns.get(column.name)) is not None:
-        return _chosen(column, header, chosen)
+        return [_chosen(column, header, chosen)]
     exact = [i for i, cell in enumerate(header) if cell.strip().lower() == column.name]
     if exact:
-        return [Match(i, header[i], _units(column, header[i], ())) for i in exact]
-    aliases = (column.name, _stem(column), *column.aliases)
-    for names in (aliases, *((name,) for name in column.fallbacks)):
-        matches = [
-            Match(index, cell, _units(column, cell, units))
-            for index, cell in enumerate(header)
-            if (units := _match(cell, names, column.unit)) is not None
-        ]
-        if matches:
-            return matches
-    return []
+        return [[Match(i, header[i], _units(column, header[i], ())) for i in exact]]
+    names = _names(column)
+    groups: dict[float, list[Match]] = {}
+    for index, cell in enumerate(header):
+        if cell and (match := _match(cell, names, column.unit)):
+            units = _units(column, cell, match.units)
+            # |I| has lost its sign, and <I> is a mean.
+            rank = match.rank + _MODULUS_RANK * bool(_MODULUS.match(cell)) + (cell[0] == "<") / 2
+            groups.setdefault(rank, []).append(Match(index, cell, units, rank, match.number))
+    return [groups[rank] for rank in sorted(groups)]
 
 
 def resembling(column: Column, header: Sequence[str]) -> list[str]:
-    """Headers that hold the column's name among other words."""
-    stem = _key(_stem(column))
-    return [cell for cell in header if len(stem) > 3 and stem in _key(cell)]
+    """Headers that hold the column's name among other words, or look like any temperature."""
+    stem = "temp" if column.unit == "degC" else _key(_stem(column))
+    return [
+        cell
+        for cell in header
+        if (len(stem) > 3 and stem in _key(cell))
+        or (column.unit == "degC" and _DEGREES.search(cell))
+    ]
 
 
 def stated_unit(column: Column, texts: Sequence[str], options: TableOptions) -> Unit | None:
@@ -79,7 +102,7 @@ def _chosen(column: Column, header: Sequence[str], choice: str) -> list[Match]:
         indices = (
             [i for i, cell in enumerate(header) if cell.strip() == choice]
             or [i for i, cell in enumerate(header) if _key(cell) == _key(choice) != ""]
-            or [i for i, cell in enumerate(header) if _match(cell, (choice,), column.unit)]
+            or [i for i, cell in enumerate(header) if _is_named(cell, choice, column.unit)]
         )
     return [Match(i, header[i], _any_units(header[i], column.unit)) for i in indices]
 
@@ -92,7 +115,7 @@ def _any_units(cell: str, quantity: str) -> tuple[str, ...]:
 
 def _units(column: Column, cell: str, units: tuple[str, ...]) -> tuple[str, ...]:
     """`units`, and the one that is part of the name itself, as in "current_a" or "Amps"."""
-    if _stem(column) != column.name and _match(cell, (column.name,), column.unit) is not None:
+    if _stem(column) != column.name and _is_named(cell, column.name, column.unit):
         return tuple(dict.fromkeys((column.name.rpartition("_")[2], *units)))
     return units or _own_unit(cell, column.unit)
 
@@ -106,19 +129,44 @@ def _stem(column: Column) -> str:
     return stem if stem and suffix.isalpha() and find_unit(suffix, column.unit) else column.name
 
 
-def _match(cell: str, names: tuple[str, ...], quantity: str) -> tuple[str, ...] | None:
-    """The units that `cell` states if it bears one of `names`, else None."""
+@lru_cache(maxsize=256)
+def _names(column: Column) -> _Index:
+    own = (column.name, _stem(column), *column.aliases)
+    index: _Index = {}
+    for rank, names in enumerate(
+        (*column.preferred, own, *column.fallbacks), -len(column.preferred)
+    ):
+        for name in names:
+            key = "#".join(map(_key, name.split("#")))
+            first, spellings = index.get(key, (rank, ()))
+            index[key] = (first, (*spellings, name))
+    return index
+
+
+def _is_named(cell: str, name: str, quantity: str) -> bool:
+    return _match(cell, {_key(name): (0, (name,))}, quantity) is not None
+
+
+def _match(cell: str, names: _Index, quantity: str) -> Match | None:
+    """The units, rank and number of `cell` if it bears one of `names`."""
     for stem, units in _readings(cell, quantity):
-        key = _key(stem)
-        if key not in _keys(names):
+        key, number = _key(stem), None
+        if key not in names and (digits := re.search("[0-9]+", key)):
+            key, number = key.replace(digits[0], "#", 1), int(digits[0])
+        if key not in names:
             continue
-        if len(key) > 1:
-            return units
-        # A lone "t" or "T" is told apart by its unit, and failing that by its case.
-        if find_unit(units[-1], quantity) if units else stem.strip() in names:
-            return units
-        if units and not is_unit(units[-1]):
-            return units
+        rank, spellings = names[key]
+        fits = bool(units and find_unit(units[-1], quantity))
+        foreign = bool(units) and not fits and is_unit(units[-1])
+        if spellings[0].endswith("*"):
+            bears = fits
+        elif len(key) == 1:
+            # A lone "t" or "T" is told apart by its unit, and failing that by its case.
+            bears = not foreign if units else stem.strip() in spellings
+        else:
+            bears = rank == 0 or not foreign
+        if bears:
+            return Match(0, cell, units, rank, number)
     return None
 
 
@@ -128,6 +176,8 @@ def _readings(cell: str, quantity: str) -> list[tuple[str, tuple[str, ...]]]:
     text = " ".join(unicodedata.normalize("NFKC", cell).split()).lstrip("# ").rstrip(":")
     if len(text) > _MAX_HEADER_CHARS:
         return []
+    if inside := _UNIT_INSIDE.fullmatch(text):
+        text = inside[1] + inside[3] + inside[2]
     readings: list[tuple[str, tuple[str, ...]]] = []
     split = _BRACKETED.fullmatch(text) or _SLASHED.fullmatch(text)
     if split and (unit := split[2].strip()):
@@ -143,11 +193,7 @@ def _suffixed(text: str, quantity: str, *outer: str) -> Iterator[tuple[str, tupl
             yield text[: gap.start()], (unit, *outer)
 
 
-@lru_cache(maxsize=256)
-def _keys(names: tuple[str, ...]) -> frozenset[str]:
-    return frozenset(map(_key, names))
-
-
+@lru_cache(maxsize=4096)
 def _key(name: str) -> str:
     """A name without case, spaces and punctuation; but V+ is not V-."""
     text = unicodedata.normalize("NFKC", name).casefold().strip()

@@ -1,19 +1,18 @@
 """Finding the delimiter, the header and the units row at the top of a file."""
 
 import csv
-import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
-from typing import TYPE_CHECKING
+from itertools import islice, zip_longest
+from typing import TYPE_CHECKING, NamedTuple
 
 from packhal.hal import ConfigError
 from packhal.tools.tables.cells import is_flag, is_numeric
-from packhal.tools.tables.columns import Column, Refusal, TableOptions, quoted
-from packhal.tools.tables.headers import Match, candidates, position, resembling, stated_unit
-from packhal.tools.tables.units import Unit, find_unit, is_unit
+from packhal.tools.tables.columns import Column, TableOptions
+from packhal.tools.tables.headers import candidates, position
+from packhal.tools.tables.units import find_unit, is_unit
 
 if TYPE_CHECKING:
     from _csv import Reader
@@ -26,23 +25,24 @@ _MAX_WRAPPED_LINES = 30
 _DELIMITERS = "\t;|, "
 _SEP_LINE = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t])"[^"]*$')
-_BRACKETS = "()[]{}<> \t"
-
-_log = logging.getLogger(__name__)
+_UNIT_APART = re.compile(r"\n(?=[(\[])")
+_OUTER_LEVEL = re.compile("step|cycle", re.IGNORECASE)
+BRACKETS = "()[]{}<> \t"
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the wanted columns stand."""
+    """How a file is split into cells, and what stands above its data."""
 
     delimiter: str
     header: list[str]
     line: int
     """The last line above the data."""
 
-    matches: tuple[Match | None, ...] = ()
-    units: tuple[Unit | None, ...] = ()
     units_row: list[str] | None = None
+
+    indent: int = 0
+    """In a nested table, the cells that data rows leave empty and the outer levels' rows fill."""
 
 
 def split_rows(lines: Iterable[str], delimiter: str, *, strict: bool = True) -> "Reader":
@@ -57,29 +57,19 @@ def find_layout(
     path: str, head: Sequence[str], columns: Sequence[Column], options: TableOptions
 ) -> Layout:
     """The layout of the file that starts with the lines `head`."""
-    _check_options(columns, options)
     if not any(line.strip() for line in head):
-        raise ConfigError(f"{path}: is empty")
+        raise ConfigError(f"{path}: is empty, or starts with over {MAX_TITLE_LINES} blank lines")
     layout = _find_header(path, head, columns, options)
-    try:
-        matches = tuple(_only_match(column, layout, options) for column in columns)
-        _check_distinct(columns, matches)
-        _warn_of_lookalikes(path, columns, matches, layout.header, options)
-        layout = _with_units_row(replace(layout, matches=matches), head, columns)
-        return replace(layout, units=tuple(_units(layout, columns, options)))
-    except Refusal as refusal:
-        raise ConfigError(f"{path}, line {max(layout.line, 1)}: {refusal}") from None
+    layout = replace(layout, indent=_indent(layout, head))
+    return _with_units_row(layout, head, columns, options)
 
 
-def _check_options(columns: Sequence[Column], options: TableOptions) -> None:
-    names = [column.name for column in columns]
-    for option, settings in (("--column", options.columns), ("--unit", options.units)):
-        for name in settings:
-            if name not in names:
-                raise ConfigError(f"{option}: {quoted(name)} is not one of {', '.join(names)}")
-    for column in columns:
-        if column.required and options.columns.get(column.name) == "":
-            raise ConfigError(f"--column: {column.name} is needed and cannot be left out")
+def split_line(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.lstrip("# ")
+    with suppress(csv.Error):
+        return next(split_rows([line], delimiter, strict=False), [])
+    return []
 
 
 def _find_header(
@@ -91,20 +81,49 @@ def _find_header(
     if required and all(position(options.columns.get(c.name, "")) is not None for c in required):
         return _by_position(path, head, delimiters, required, options)
     named = [c for c in columns if position(options.columns.get(c.name, "")) is None]
-    best, best_rank = Layout(",", [], 0), (False, False, -1, False)
+    best, best_claim = Layout(",", [], 0), _Claim(found=-1)
     for number, line in _top_lines(head):
         # Once numbers have followed a header, a better one further down would skip them.
-        if best_rank[1] or (best_rank[0] and _is_numbers(_cells(line, best.delimiter))):
+        if best_claim.above_data or (
+            best_claim.complete and _is_numbers(split_line(line, best.delimiter))
+        ):
             break
-        for layout in _splits(line, number, delimiters):
-            found = [column for column in named if candidates(column, layout.header, options)]
-            complete = bool(found) and all(c in found for c in named if c.required)
-            above_data = complete and _stands_above_data(layout, head)
-            divided = len(layout.header) > 1 and layout.delimiter != " "
-            rank = (complete, above_data, len(found), divided)
-            if rank > best_rank:
-                best, best_rank = layout, rank
+        for layout in _splits(line, number, delimiters, head):
+            claim = _claim(layout, head, named, options)
+            if claim.found and (joined := _with_second_row(layout, head)):
+                # Under a name that spans Min, Nom and Max, the first row alone would give Min.
+                spanning = any(not a and b for a, b in zip_longest(layout.header, joined.header))
+                if (spanning or not claim.complete) and (
+                    both := _claim(joined, head, named, options)
+                ).above_data:
+                    layout, claim = joined, both
+            if claim > best_claim:
+                best, best_claim = layout, claim
     return best
+
+
+class _Claim(NamedTuple):
+    """What speaks for a row as the header, the weightiest first."""
+
+    complete: bool = False
+    above_data: bool = False
+    heads_numbers: bool = False
+    found: int = 0
+    divided: bool = False
+
+
+def _claim(
+    layout: Layout, head: Sequence[str], columns: Sequence[Column], options: TableOptions
+) -> _Claim:
+    found = [column for column in columns if candidates(column, layout.header, options)]
+    complete = bool(found) and all(column in found for column in columns if column.required)
+    return _Claim(
+        complete=complete,
+        above_data=complete and _stands_above_data(layout, head),
+        heads_numbers=_heads_numbers(layout, head),
+        found=len(found),
+        divided=len(layout.header) > 1 and layout.delimiter != " ",
+    )
 
 
 def _top_lines(head: Sequence[str]) -> Iterator[tuple[int, str]]:
@@ -127,12 +146,47 @@ def _unwrapped(lines: Sequence[str], done: int) -> Iterator[tuple[int, str]]:
         done += count
 
 
-def _splits(line: str, number: int, delimiters: str) -> Iterator[Layout]:
+def _splits(line: str, number: int, delimiters: str, head: Sequence[str]) -> Iterator[Layout]:
+    divided = False
     for delimiter in delimiters:
-        cells = _cells(line, delimiter)
-        divides = len(cells) > 1 or delimiter == delimiters[0]
-        if divides and "".join(cells).strip():
-            yield Layout(delimiter, cells, number)
+        cells = split_line(line, delimiter)
+        if not ((len(cells) > 1 or delimiter == delimiters[0]) and "".join(cells).strip()):
+            continue
+        if delimiter == " ":
+            cells = _UNIT_APART.sub(" ", "\n".join(cells)).split("\n")
+        layout = Layout(delimiter, cells, number)
+        # Spaces also stand inside names, so beside another delimiter they have to fit the data.
+        if delimiter != " " or not divided or _heads_numbers(layout, head):
+            yield layout
+        divided = divided or len(cells) > 1
+
+
+def _with_second_row(layout: Layout, head: Sequence[str]) -> Layout | None:
+    """The header with the row of words below it joined on. A name spans the gap to its right."""
+    number, row = next(_rows_below(layout, head), (0, []))
+    if len(row) < 2 or any(map(is_numeric, row)):
+        return None
+    header, above = [], ""
+    for upper, lower in zip_longest(layout.header, map(str.strip, row), fillvalue=""):
+        above = upper.strip() or above
+        if lower.lower() != "min" and is_unit(unit := lower.strip(BRACKETS)):
+            lower = f"({unit})" if unit != "-" else ""
+        header.append(f"{above} {lower}".strip() if lower else upper)
+    return Layout(layout.delimiter, header, number)
+
+
+def _heads_numbers(layout: Layout, head: Sequence[str]) -> bool:
+    """Whether this is a row of words with a row of numbers of its own width below."""
+    header = layout.header
+    named = sum(1 for cell in header if cell.strip())
+    if named < 2 or _is_numbers(header):
+        return False
+    for _, cells in islice(_rows_below(layout, head), 2):
+        if _is_numbers(cells):
+            return named <= len(cells) <= len(header) + (layout.delimiter != " ")
+        if not any(is_unit(cell.strip(BRACKETS)) for cell in cells):
+            break
+    return False
 
 
 def _is_numbers(cells: list[str]) -> bool:
@@ -144,7 +198,7 @@ def _stands_above_data(layout: Layout, head: Sequence[str]) -> bool:
     for _, cells in islice(_rows_below(layout, head), 2):
         if len(cells) >= min(len(layout.header), 2) and any(map(is_numeric, cells)):
             return True
-        if not any(is_unit(cell.strip(_BRACKETS)) for cell in cells):
+        if not any(is_unit(cell.strip(BRACKETS)) for cell in cells):
             break
     return False
 
@@ -156,7 +210,7 @@ def _by_position(
     indices = [int(options.columns[column.name]) - 1 for column in wanted]
     for number, line in _top_lines(head):
         for delimiter in delimiters:
-            cells = _cells(line, delimiter)
+            cells = split_line(line, delimiter)
             if delimiter not in line or line.startswith("#") or len(cells) <= max(indices):
                 continue
             if any(is_numeric(cells[index]) for index in indices):
@@ -169,93 +223,49 @@ def _header_above(head: Sequence[str], first: int, delimiter: str, width: int) -
     above = [
         Layout(delimiter, cells, number)
         for number, line in _unwrapped(head[: first - 1], 0)
-        if any(cells := _cells(line, delimiter)) and len(cells) >= width
+        if any(cells := split_line(line, delimiter)) and len(cells) >= width
     ]
-    if len(above) > 1 and any(is_unit(cell.strip(_BRACKETS)) for cell in above[-1].header):
+    if len(above) > 1 and any(is_unit(cell.strip(BRACKETS)) for cell in above[-1].header):
         above.pop()
     return above[-1] if above else Layout(delimiter, [""] * width, first - 1)
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        line = line.lstrip("# ")
-    with suppress(csv.Error):
-        return next(split_rows([line], delimiter, strict=False), [])
-    return []
 
 
 def _rows_below(layout: Layout, head: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
     for number, line in _unwrapped(head[: layout.line + 20], layout.line):
         if re.search(r"[^\s,;|\"=-]", line) and not line.startswith("#"):
-            yield number, _cells(line, layout.delimiter)
+            yield number, split_line(line, layout.delimiter)
 
 
-def _only_match(column: Column, layout: Layout, options: TableOptions) -> Match | None:
-    header = layout.header
-    matches = candidates(column, header, options)
-    fix = f"--column {column.name}=HEADER (or its number)"
-    if len(matches) > 1:
-        which = " or ".join(f"{quoted(m.header)} (column {m.index + 1})" for m in matches[:5])
-        raise Refusal(f"{column.name} could be {which}; choose with {fix}")
-    if matches or not (column.required or options.columns.get(column.name)):
-        return matches[0] if matches else None
-    names = [quoted(cell) for cell in header if cell.strip()]
-    listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
-    if chosen := options.columns.get(column.name):
-        raise Refusal(f"there is no column {quoted(chosen)} for {column.name} among {listed}")
-    raise Refusal(f"found no column for {column.name} among {listed}; name it with {fix}")
+def _indent(layout: Layout, head: Sequence[str]) -> int:
+    """Some testers nest records in steps and steps in cycles, each with a header one cell in."""
+    indent = _empty_cells(layout.header)
+    if not indent or layout.line < 2:
+        return 0
+    above = split_line(head[layout.line - 2], layout.delimiter)
+    nested = (
+        _empty_cells(above) == indent - 1
+        and _OUTER_LEVEL.match("".join(above).strip())
+        and any(_empty_cells(cells) >= indent for _, cells in _rows_below(layout, head))
+    )
+    return indent if nested else 0
 
 
-def _check_distinct(columns: Sequence[Column], matches: Sequence[Match | None]) -> None:
-    owners: dict[int, str] = {}
-    for column, match in zip(columns, matches, strict=True):
-        if match and (owner := owners.setdefault(match.index, column.name)) != column.name:
-            raise Refusal(
-                f"column {match.index + 1}, {quoted(match.header)}, could be {owner} or "
-                f"{column.name}; choose each with --column NAME=HEADER"
-            )
+def _empty_cells(cells: Sequence[str]) -> int:
+    return next((index for index, cell in enumerate(cells) if cell.strip()), 0)
 
 
-def _warn_of_lookalikes(
-    path: str,
-    columns: Sequence[Column],
-    matches: Sequence[Match | None],
-    header: Sequence[str],
-    options: TableOptions,
-) -> None:
-    taken = {match.index for match in matches if match}
-    free = [cell for index, cell in enumerate(header) if index not in taken]
-    for column, match in zip(columns, matches, strict=True):
-        if match or column.name in options.columns or column.unit == "text":
-            continue
-        if alike := resembling(column, free):
-            message = "%s: column %s is not used; if it is %s, say so with --column %s=HEADER"
-            _log.warning(message, path, quoted(alike[0]), column.name, column.name)
-
-
-def _with_units_row(layout: Layout, head: Sequence[str], columns: Sequence[Column]) -> Layout:
+def _with_units_row(
+    layout: Layout, head: Sequence[str], columns: Sequence[Column], options: TableOptions
+) -> Layout:
     number, row = next(_rows_below(layout, head), (0, []))
     cells = [
         (row[match.index].strip(), column.unit)
-        for column, match in zip(columns, layout.matches, strict=True)
-        if match and match.index < len(row) and column.unit != "text"
+        for column in columns
+        for match in candidates(column, layout.header, options)
+        if match.index < len(row) and column.unit != "text"
     ]
     # A 1 may be a number, or the unit of a ratio.
     cells = [(cell, quantity) for cell, quantity in cells if cell not in ("1", "-")]
     has_data = any(is_numeric(cell.lstrip("(")) or is_flag(cell) for cell, _ in cells)
     has_unit = any(find_unit(cell, unit) or cell.startswith(("[", "(")) for cell, unit in cells)
     return replace(layout, units_row=row, line=number) if has_unit and not has_data else layout
-
-
-def _units(
-    layout: Layout, columns: Sequence[Column], options: TableOptions
-) -> Iterator[Unit | None]:
-    row = layout.units_row or []
-    for column, match in zip(columns, layout.matches, strict=True):
-        if match is None or column.unit == "text":
-            yield None
-            continue
-        below = row[match.index].strip(_BRACKETS) if match.index < len(row) else ""
-        unit = stated_unit(column, [*match.units, *([below] if below.strip("-") else [])], options)
-        own_name = column.unit == "fraction" and match.header.strip().lower() == column.name
-        yield unit or (Unit(column.unit) if own_name else None)

@@ -4,10 +4,11 @@ import csv
 import logging
 import math
 import os
+import re
 from array import array
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import chain, islice, repeat
 from operator import itemgetter, le
 from typing import Any
@@ -16,17 +17,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from packhal.hal import ConfigError
-from packhal.tools.tables.cells import CellReader, DecimalMarks
 from packhal.tools.tables.columns import Column, Refusal, TableOptions, quoted
-from packhal.tools.tables.layout import MAX_TITLE_LINES, Layout, find_layout, split_rows
-from packhal.tools.tables.rows import RowShape, looks_cut
+from packhal.tools.tables.head import Field, Head
+from packhal.tools.tables.layout import split_rows
+from packhal.tools.tables.rows import looks_cut
 from packhal.tools.text import open_lines
 
 MAX_LOADED_ROWS = 5_000_000
 MAX_FOOTER_LINES = 200
+# A spreadsheet can leave all of its 2**20 rows empty below the data.
+MAX_EMPTY_LINES = 2**20
 
-_SAMPLE_LINES = 1000
 _BLOCK_LINES = 256
+_CONTENT = re.compile(r"[^,;\s]")
 
 Row = tuple[Any, ...]
 
@@ -34,7 +37,7 @@ _log = logging.getLogger(__name__)
 
 
 class Table:
-    """An open table. Iterate over it once for a tuple a row, in the order of the wanted columns.
+    """An open table. Iterate over it once for a tuple a row, in the order of its fields.
 
     Iterating raises `ConfigError` at the first row that cannot be read beyond doubt.
     """
@@ -42,70 +45,52 @@ class Table:
     line: int
     """The line of the file that the latest row came from."""
 
-    def __init__(
-        self, path: str, lines: Iterator[str], columns: Sequence[Column], options: TableOptions
-    ) -> None:
-        self._path = path
-        self._columns = columns
-        head = list(islice(lines, MAX_TITLE_LINES + _SAMPLE_LINES))
-        self._layout = layout = find_layout(path, head, columns, options)
-        self.line = layout.line
-        self._shape = RowShape(layout, _sample(head[layout.line :], layout))
-        self._readers = self._cell_readers(options)
-        self._latest = {i: -math.inf for i, column in enumerate(columns) if column.rising}
+    def __init__(self, head: Head, fields: Sequence[Field | None]) -> None:
+        self._path = head.path
+        self._layout = head.layout
+        self.line = head.layout.line
+        self._fields = fields
+        self._present = [field for field in fields if field]
+        self._shape = head.shape([field.index for field in self._present])
+        self._latest = {i: -math.inf for i, f in enumerate(fields) if f and f.column.rising}
         self._above: deque[list[str]] = deque(maxlen=20)
         self._footer: tuple[int, str] | None = None
-        self._rows = self._read(chain(head[layout.line :], lines))
+        self._rows = self._read(head.lines)
+        self._warn_of_assumed_units()
 
     def __iter__(self) -> Iterator[Row]:
         return self._rows
 
     def has(self, name: str) -> bool:
         """Whether the file has the column of this name."""
-        return any(entry and entry[1].column.name == name for entry in self._readers)
+        return any(field.column.name == name for field in self._present)
 
     def states_unit(self, name: str) -> bool:
         """Whether the file or the options give the unit of the column of this name."""
-        return any(e and e[1].column.name == name and e[1].has_unit for e in self._readers)
+        return any(f.column.name == name and f.reader.has_unit for f in self._present)
 
     def error(self, complaint: str) -> ConfigError:
         """An error about the latest row, which names the file and the line."""
         return ConfigError(f"{self._path}, line {self.line}: {complaint}")
 
-    def _cell_readers(self, options: TableOptions) -> list[tuple[int, CellReader] | None]:
-        layout = self._layout
-        samples = [
-            [row[match.index] for row in self._shape.rows if match.index < len(row)]
-            if match and column.unit != "text"
-            else []
-            for column, match in zip(self._columns, layout.matches, strict=True)
-        ]
-        marks = DecimalMarks(options.decimal, layout.delimiter, chain.from_iterable(samples))
-        readers = [
-            (match.index, CellReader(column, unit, marks, sample)) if match else None
-            for column, match, unit, sample in zip(
-                self._columns, layout.matches, layout.units, samples, strict=True
-            )
-        ]
-        self._warn_of_assumed_units([reader for _, reader in filter(None, readers)])
-        return readers
-
-    def _warn_of_assumed_units(self, readers: list[CellReader]) -> None:
-        assumed = [
-            f"{reader.column.name} as {reader.column.unit}"
-            for reader in readers
-            if not reader.has_unit and reader.column.unit in ("s", "V", "A", "ohm", "degC")
-        ]
+    def _warn_of_assumed_units(self) -> None:
+        assumed = dict.fromkeys(
+            f"{field.column.name} as {field.column.unit}"
+            for field in self._present
+            if not field.reader.has_unit and field.column.unit in ("s", "V", "A", "ohm", "degC")
+        )
         if assumed:
             message = "%s: gives no unit, so read %s; --unit NAME=UNIT sets another"
             _log.warning(message, self._path, ", ".join(assumed))
 
     def _read(self, lines: Iterator[str]) -> Iterator[Row]:
-        done = self.line
+        done, empty = self.line, 0
         while block := list(islice(lines, _BLOCK_LINES)):
-            # Spreadsheets can leave a million empty rows below the data.
-            if not "".join(block).strip(",;\t\n "):
+            if not any(map(_CONTENT.search, block)):
                 done += len(block)
+                if (empty := empty + len(block)) > MAX_EMPTY_LINES:
+                    self.line = done
+                    raise self.error(f"has more than the limit of {MAX_EMPTY_LINES} empty rows")
             elif (rows := self._read_plain(block)) is not None:
                 for self.line, row in enumerate(rows, done + 1):
                     yield row
@@ -118,6 +103,8 @@ class Table:
             raise self.error(self._footer[1] if self._footer else "has no rows below its header")
         if self._footer:
             _log.warning("%s: left out the footer from line %d on", self._path, self._footer[0])
+        for doubt in dict.fromkeys(f.reader.doubt for f in self._present if f.reader.doubt):
+            _log.warning("%s: %s", self._path, doubt)
 
     def _read_plain(self, block: list[str]) -> Iterable[Row] | None:
         """A whole block, a column at a time, if there is nothing odd about it."""
@@ -127,7 +114,7 @@ class Table:
             rows = list(split_rows(block, self._layout.delimiter))
             if len(rows) != len(block) or not self._shape.all_ordinary(rows):
                 return None
-            values = [entry and _read_column(*entry, rows) for entry in self._readers]
+            values = [field and _read_column(field, rows) for field in self._fields]
         except (csv.Error, Refusal):
             return None
         rising = {i: series for i in self._latest if (series := values[i])}
@@ -166,7 +153,7 @@ class Table:
             return self._note_footer(f"the row {quoted(cells[0])} is not data; delete it")
         try:
             shape.check(cells)
-            row = tuple(entry and _read_cell(*entry, cells) for entry in self._readers)
+            row = tuple(field and field.read(cells) for field in self._fields)
         except Refusal as refusal:
             if not shape.may_be_footer(cells, begun=self._footer is not None):
                 raise
@@ -174,7 +161,7 @@ class Table:
         if self._footer:
             self.line, complaint = self._footer
             raise Refusal(complaint)
-        wanted = [entry[0] for entry in self._readers if entry]
+        wanted = [field.index for field in self._present]
         if unended and looks_cut(cells, self._above, wanted):
             raise Refusal("the last row looks cut short; delete it, or end the line if it is whole")
         self._check_rising(row)
@@ -199,27 +186,16 @@ class Table:
 
     def _check_rising(self, row: Row) -> None:
         for index, latest in self._latest.items():
-            if (value := row[index]) is not None:
+            if (field := self._fields[index]) and (value := row[index]) is not None:
                 if value < latest:
-                    name = self._columns[index].name
+                    name = field.column.name
                     raise Refusal(f"{name} goes backwards, from {latest:.10g} to {value:.10g}")
                 self._latest[index] = value
 
 
-def _sample(lines: list[str], layout: Layout) -> list[list[str]]:
-    rows: list[list[str]] = []
-    with suppress(csv.Error):
-        rows.extend(split_rows(lines, layout.delimiter, strict=False))
-    return rows
-
-
-def _read_column(index: int, reader: CellReader, rows: list[list[str]]) -> Sequence[Any]:
-    cells = list(map(itemgetter(index), rows))
-    return reader.read_plain(cells) or [reader.read(cell) for cell in cells]
-
-
-def _read_cell(index: int, reader: CellReader, cells: list[str]) -> float | str | None:
-    return reader.read(cells[index] if index < len(cells) else "")
+def _read_column(field: Field, rows: list[list[str]]) -> Sequence[Any]:
+    cells = list(map(itemgetter(field.index), rows))
+    return field.reader.read_plain(cells) or list(map(field.reader.read, cells))
 
 
 @contextmanager
@@ -232,7 +208,8 @@ def open_table(
     as a warning.
     """
     with open_lines(path) as lines:
-        yield Table(os.fspath(path), lines, columns, options or TableOptions())
+        head = Head(os.fspath(path), lines, columns, options or TableOptions())
+        yield Table(head, head.fields(columns))
 
 
 def read_table(
@@ -250,11 +227,17 @@ def read_table(
 
 def load_arrays(table: Table, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
     arrays = {name: array("d") for name in names if table.has(name)}
-    rows, count = iter(table), 0
-    while block := list(islice(rows, 4096)):
-        if (count := count + len(block)) > MAX_LOADED_ROWS:
-            raise table.error(f"has more than the limit of {MAX_LOADED_ROWS} rows; split the file")
+    for block in blocks(table):
         for name, series in zip(names, np.array(block, dtype=np.float64).T, strict=True):
             if name in arrays:
                 arrays[name].frombytes(series.tobytes())
     return {name: np.frombuffer(values, dtype=np.float64) for name, values in arrays.items()}
+
+
+def blocks(table: Table) -> Iterator[list[Row]]:
+    """The rows of a table that is to be loaded whole, some thousands at a time."""
+    count = 0
+    while block := list(islice(table, 4096)):
+        if (count := count + len(block)) > MAX_LOADED_ROWS:
+            raise table.error(f"has more than the limit of {MAX_LOADED_ROWS} rows; split the file")
+        yield block

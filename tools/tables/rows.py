@@ -21,10 +21,10 @@ _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+$)|//)")
 class RowShape:
     """What the rows of one table look like, judged by its header and its first rows."""
 
-    def __init__(self, layout: Layout, sample: Sequence[list[str]]) -> None:
+    def __init__(self, layout: Layout, indices: list[int], sample: Sequence[list[str]]) -> None:
         self._layout = layout
-        self._indices = [match.index for match in layout.matches if match]
-        rows = [row for row in sample if self._has_values(row)]
+        self._indices = indices
+        rows = [row for row in sample if self._has_values(row) and not self._is_outer(row)]
         self._hash_is_comment = not all(row[0].lstrip().startswith("#") for row in rows)
         self.rows = rows = [row for row in rows if not self._is_comment(row)]
         header = layout.header
@@ -49,6 +49,8 @@ class RowShape:
             return False
         if max(widths) > len(self._layout.header) and any(any(r[self._named :]) for r in rows):
             return False
+        if self._layout.indent and any(map(self._is_outer, rows)):
+            return False
         if 0 in self._indices and self._numbered:
             return True
         if any(self._is_comment(row) for row in rows if not row[0][:1].isdigit()):
@@ -56,10 +58,11 @@ class RowShape:
         return not any(map(self.is_summary, {self._label_of(row): row for row in rows}.values()))
 
     def is_filler(self, row: list[str]) -> bool:
-        """A blank row, a comment, a ruled line or the header once more."""
+        """A blank row, a comment, a ruled line, an outer level's row or the header once more."""
         text = "".join(row)
         return (
             self._is_comment(row)
+            or self._is_outer(row)
             or _RULE.fullmatch(text) is not None
             or row in (self._layout.header, self._layout.units_row)
         )
@@ -93,6 +96,9 @@ class RowShape:
 
     def _has_values(self, row: list[str]) -> bool:
         return any(is_numeric(row[i]) or is_flag(row[i]) for i in self._indices if i < len(row))
+
+    def _is_outer(self, row: list[str]) -> bool:
+        return any(map(str.strip, row[: self._layout.indent]))
 
     def _is_comment(self, row: list[str]) -> bool:
         if not row or not _COMMENT.match(row[0]):
