@@ -3,6 +3,7 @@
 import errno
 import sys
 
+from packhal.hal.extras import pip_install
 from packhal.hal.ftdi.chips import CHIPS
 
 UDEV_RULE = (
@@ -23,7 +24,7 @@ ZADIG = (
 def install_libusb(platform: str) -> str:
     if platform == "linux":
         return "install libusb: sudo apt install libusb-1.0-0"
-    return "install libusb: pip install libusb-package"
+    return f"install libusb: {pip_install('libusb-package')}"
 
 
 def gain_access(platform: str) -> str:

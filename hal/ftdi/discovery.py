@@ -46,6 +46,8 @@ class Adapter:
     description: str | None = None
     problem: str | None = None
     open_ports: set[int] = field(default_factory=set)
+    detached_ports: set[int] = field(default_factory=set)
+    """Those that this program took from the system's serial driver."""
 
     @property
     def location(self) -> tuple[int, int]:

@@ -91,8 +91,6 @@ class Link:
         with discovery.holding_registry(self._clock):
             with suppress(*LIBRARY_ERRORS):
                 usb.util.release_interface(self.adapter.device, self._port - 1)
-            with suppress(*LIBRARY_ERRORS):
-                self.adapter.device.attach_kernel_driver(self._port - 1)
             self.adapter.open_ports.discard(self._port)
             self._forget(gone=gone)
 
@@ -119,11 +117,12 @@ class Link:
         pyftdi's reads would hide where one ends, and with that how full the FIFO was.
         """
         size = self._packet_size
-        packets = -(-expected // (size - _STATUS_SIZE))
+        packets = min(-(-expected // (size - _STATUS_SIZE)), _LARGEST_READ // size)
+        # Full packets keep a read going, each up to a latency period after the last, and some
+        # systems drop what had come of a read that times out.
+        timeout_ms = _timeout_ms(0) + (packets - 1) * self._latency_ms
         with _translated():
-            raw = self._ftdi.usb_dev.read(
-                self._endpoint, min(packets * size, _LARGEST_READ), _timeout_ms(0)
-            ).tobytes()
+            raw = self._ftdi.usb_dev.read(self._endpoint, packets * size, timeout_ms).tobytes()
         return b"".join(raw[at + _STATUS_SIZE : at + size] for at in range(0, len(raw), size))
 
     def read(self, length: int, busy_s: float = 0.0, *, or_more: bool = False) -> bytes:
@@ -154,11 +153,31 @@ class Link:
         device, interface = self.adapter.device, self._port - 1
         if not self.adapter.open_ports:
             self._configure()
-        with suppress(*LIBRARY_ERRORS):
+        refusal = None
+        try:
             if device.is_kernel_driver_active(interface):
                 device.detach_kernel_driver(interface)
-        # The system refuses a second claim. pyftdi would make it only after resetting the port.
-        usb.util.claim_interface(device, interface)
+                self.adapter.detached_ports.add(self._port)
+        except LIBRARY_ERRORS as error:
+            refusal = error
+        try:
+            # The system refuses a second claim. pyftdi would make it only after resetting the port.
+            usb.util.claim_interface(device, interface)
+        except LIBRARY_ERRORS:
+            # A driver that may not be detached makes the port look busy.
+            if refusal is not None and advice.usb_errno(refusal) == errno.EACCES:
+                raise refusal from None
+            raise
+
+    def _reattach(self) -> None:
+        adapter = self.adapter
+        # macOS does this by enumerating the whole chip afresh, which would end its other ports.
+        if sys.platform == "darwin" and adapter.open_ports:
+            return
+        for port in adapter.detached_ports - adapter.open_ports:
+            adapter.detached_ports.discard(port)
+            with suppress(*LIBRARY_ERRORS):
+                adapter.device.attach_kernel_driver(port - 1)
 
     def _configure(self) -> None:
         device = self.adapter.device
@@ -177,6 +196,7 @@ class Link:
     def _forget(self, *, gone: bool) -> None:
         import usb.util
 
+        self._reattach()
         if (gone or not self.adapter.open_ports) and self.adapter in discovery.in_use:
             discovery.in_use.remove(self.adapter)
         if not self.adapter.open_ports:

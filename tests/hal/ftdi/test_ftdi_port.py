@@ -186,6 +186,48 @@ def test_a_port_leaves_the_chips_other_ports_alone(make_rig):
     assert rig.port.input_pin("D5").read()
 
 
+@pytest.mark.parametrize("driver_bound", [False, True])
+@pytest.mark.parametrize("leave", ["close", "check"])
+def test_on_macos_leaving_one_port_does_not_end_the_other(monkeypatch, driver_bound, leave):
+    clock = VirtualClock()
+    adapter = FakeAdapter(clock, "2232h")
+    with FakeUsb(adapter):
+        device = usb.core.find(backend=UsbTools.find_backend())
+        if not driver_bound:
+            for interface in (0, 1):
+                device.detach_kernel_driver(interface)
+        first_address = adapter.address
+        monkeypatch.setattr(device.backend, "attach_kernel_driver", lambda *_: adapter.replug())
+        monkeypatch.setattr(sys, "platform", "darwin")
+        with FtdiPort(adapter.url(1), clock=clock) as port:
+            pin = port.output_pin("D4", initial=False)
+            if leave == "check":
+                assert check_url(adapter.url(2))[0].ok
+            else:
+                with FtdiPort(adapter.url(2), clock=clock):
+                    pass
+            assert not adapter.port(1).level("D4")
+            pin.write(True)
+    assert (adapter.address != first_address) is driver_bound
+
+
+def test_a_serial_driver_that_may_not_be_detached_is_not_taken_for_another_program(mocker):
+    adapter = FakeAdapter(VirtualClock())
+    with FakeUsb(adapter):
+        denied = usb.core.USBError("Access denied", -3, errno.EACCES)
+        mocker.patch.object(UsbTools.find_backend(), "detach_kernel_driver", side_effect=denied)
+        with pytest.raises(UnavailableError, match="no access"):
+            FtdiPort(adapter.url(), clock=adapter.clock).open()
+
+
+def test_a_slow_long_read_is_not_cut_short_by_its_timeout(make_rig, mocker):
+    """At 20 kHz each packet fills just within the latency timer, so one USB read lasts 0.8 s."""
+    rig = make_rig("2232h")
+    lose_all = usb.core.USBTimeoutError("Operation timed out", -7, errno.ETIMEDOUT)
+    mocker.patch("packhal.fakes.ftdi.channel._partial", side_effect=lose_all)
+    assert rig.port.spi(hz=20e3).exchange(bytes(2000)) == b"\xff" * 2000
+
+
 JOBS = {
     "i2c": lambda port: port.i2c(0x08),
     "spi": lambda port: port.spi(cs="D4"),
