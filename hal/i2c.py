@@ -22,4 +22,5 @@ class I2CDevice(Protocol):
         """START, address + W, `data`, repeated START, address + R, `length` bytes, STOP.
 
         Every byte read but the last is acknowledged. Returns exactly `length` bytes or raises.
+        With no `data`, a backend may begin at address + R.
         """

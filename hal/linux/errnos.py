@@ -51,7 +51,7 @@ I2C: Meanings = {
         BusTimeoutError,
         "SDA or SCL may be held low; check the pull-ups, and power-cycle the chip and the host",
     ),
-    "EAGAIN": (BusError, "arbitration was lost; check for noise or a second master on the bus"),
+    "EAGAIN": (BusError, "arbitration was lost; check for SDA held low, noise or a second master"),
     "EBUSY": (BusError, "the bus stayed busy; check for a line held low or a second master"),
     "EIO": (
         BusError,
@@ -60,6 +60,17 @@ I2C: Meanings = {
     ),
     "EOPNOTSUPP": (ConfigError, "this adapter cannot send such a message, such as an empty one"),
     "EINVAL": (ConfigError, "the adapter refused the message's length or address"),
+}
+
+# Raspberry Pi's i2c-bcm2835 overwrites a missing acknowledge with "wrong length" whenever bytes
+# were still to come, as they are in every register read.
+I2C_BCM2835: Meanings = {
+    **I2C,
+    "EIO": (
+        NackError,
+        f"{_NACK[1]}. This controller says the same of a clock that is stretched too long, "
+        "for which use dtoverlay=i2c-gpio",
+    ),
 }
 
 SPI: Meanings = {

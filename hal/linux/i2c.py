@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 from contextlib import ExitStack
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from packhal.hal.errors import ConfigError, UnavailableError
 from packhal.hal.linux import errnos
+from packhal.hal.linux.boot_config import read_text
 from packhal.hal.linux.device import Device
 
 if TYPE_CHECKING:
@@ -16,10 +18,16 @@ if TYPE_CHECKING:
 _LONGEST_MESSAGE = 8192  # i2c-dev.c
 
 
+def adapter_name(node: str, root: Path = Path("/")) -> str:
+    """What the driver of a bus such as "i2c-1" calls it; empty if that is not known."""
+    return read_text(root / "sys/class/i2c-dev" / node / "name").strip()
+
+
 class LinuxI2C(Device["SMBus"]):
     """An `I2CDevice` at the 7-bit `address` on the bus `path`, such as "/dev/i2c-1".
 
     The kernel sets the rate. A call on a stuck bus blocks for the kernel's timeout of 1 s.
+    A Pi 5's kernel repeats a transaction that lost arbitration up to three times by itself.
     """
 
     def __init__(self, path: str | os.PathLike[str], address: int) -> None:
@@ -43,7 +51,9 @@ class LinuxI2C(Device["SMBus"]):
         self._check_length(length, shortest=1)
         with self._using("read") as bus:
             reply = self._message.read(self.address, length)
-            bus.i2c_rdwr(self._message.write(self.address, data), reply)
+            # An empty write ahead of a read fails on a Pi 3 or 4, and ends in a STOP on a Pi 5.
+            first = [self._message.write(self.address, data)] if data else []
+            bus.i2c_rdwr(*first, reply)
             return bytes(reply)
 
     def _check_length(self, length: int, shortest: int) -> None:
@@ -64,4 +74,6 @@ class LinuxI2C(Device["SMBus"]):
                 f"{self._path} is an SMBus-only adapter, which cannot send plain I2C messages; "
                 "the bus on a Pi's header is /dev/i2c-1"
             )
+        broadcom = adapter_name(Path(self._path).resolve().name).startswith("bcm2835")
+        self._meanings = errnos.I2C_BCM2835 if broadcom else errnos.I2C
         return bus

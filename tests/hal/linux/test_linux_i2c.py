@@ -5,6 +5,7 @@ import pytest
 
 from packhal.hal import BusError, BusTimeoutError, ConfigError, NackError, UnavailableError
 from packhal.hal.linux import LinuxI2C
+from support.benches.linux import open_bench
 from support.linux.pi import I2C_BUS
 from support.targets import RecordingI2C, pattern
 
@@ -51,6 +52,21 @@ def test_a_bus_that_cannot_be_opened_is_unavailable(bench, chip, code, advice):
     bench.kernel.open_failures[I2C_BUS] = code
     with pytest.raises(UnavailableError, match=advice):
         bench.i2c(chip, 0x08)
+
+
+@pytest.mark.parametrize("model", [3, 4, 5])
+def test_a_sleeping_chip_is_a_nack_on_every_pi_since_only_that_gets_it_woken(model, chip):
+    with open_bench(model=model) as bench:
+        i2c = bench.i2c(chip, 0x18)
+        for call in (lambda: i2c.write(b"\x00"), lambda: i2c.write_read(b"\x00", 2)):
+            with pytest.raises(NackError, match="absent or asleep"):
+                call()
+
+
+@pytest.mark.parametrize("model", [4, 5])
+def test_a_read_with_nothing_to_write_first_works_on_both_controllers(model, chip):
+    with open_bench(model=model) as bench:
+        assert bench.i2c(chip, 0x08).write_read(b"", 3) == pattern(3)
 
 
 def test_a_file_that_is_no_bus_is_refused(bench, tmp_path):

@@ -27,9 +27,17 @@ class I2CFile:
             raise refusal(errno.EOPNOTSUPP)
         if kernel.model != 5 and any(reading for _, reading, _ in messages[:-1]):
             raise refusal(errno.EOPNOTSUPP)
+        if kernel.model != 5 and not all(body for _, _, body in messages[:-1]):
+            raise refusal(errno.EIO)
         for count, (address, reading, body) in enumerate(messages, 1):
-            with kernel.passing(kernel.pi.i2c_time_s(len(body))):
-                body = kernel.pi.on_i2c(address, reading, body, count == len(messages))
+            try:
+                with kernel.passing(kernel.pi.i2c_time_s(len(body))):
+                    body = kernel.pi.on_i2c(address, reading, body, count == len(messages))
+            except OSError as error:
+                # i2c-bcm2835 reports the bytes that were not read in place of the NACK.
+                if error.errno == errno.EREMOTEIO and kernel.model != 5 and messages[-1][1]:
+                    raise refusal(errno.EIO) from None
+                raise
             reply += bytes(_I2C_HEAD.size) + body
         return len(messages), reply
 

@@ -28,7 +28,8 @@ def stage(root, *, model=5, bufsiz=65536, persist=False, chips=None):
     put(root, "proc/device-tree/model", f"Raspberry Pi {model} Model B Rev 1.0\0")
     put(root, "boot/firmware/config.txt", CONFIG)
     put(root, "boot/firmware/cmdline.txt", f"rootwait spidev.bufsiz={bufsiz}\n")
-    put(root, "sys/class/i2c-dev/i2c-1/name", "Synopsys DesignWare I2C adapter\n")
+    adapter = "Synopsys DesignWare I2C adapter" if model == 5 else "bcm2835 (i2c@7e804000)"
+    put(root, "sys/class/i2c-dev/i2c-1/name", f"{adapter}\n")
     put(root, "sys/class/spidev/spidev0.0/dev")
     put(root, "sys/module/spidev/parameters/bufsiz", f"{bufsiz}\n")
     put(root, persistence_path(model), "Y\n" if persist else "N\n")
