@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,9 @@ from packhal.hal.linux.device import Device, Handle
 
 if TYPE_CHECKING:
     from gpiod import LineRequest
+
+# Five time constants of a 10 kΩ resistor on a driver's input with 100 nF.
+_SETTLE_S = 0.005
 
 
 class PinDevice(Device[Handle]):
@@ -38,6 +42,24 @@ class LinuxInputPin(PinDevice["LineRequest"]):
     def _connect(self, cleanup: ExitStack) -> LineRequest:
         chip = gpio.find_chip(self._label)
         return cleanup.enter_context(gpio.request(chip, {self._pins[0]: gpio.as_input()}))
+
+
+class LinuxIdlePin(LinuxInputPin):
+    """Reads the level that a pin's resistors give it. Its own pull is left as it is.
+
+    An output is let go first: whoever drove it, such as a `gpio=` line of config.txt, may have
+    had the wrong idea of the wiring.
+    """
+
+    def _connect(self, cleanup: ExitStack) -> LineRequest:
+        chip = gpio.find_chip(self._label)
+        from gpiod import LineSettings
+        from gpiod.line import Direction
+
+        settings = {self._pins[0]: LineSettings(direction=Direction.INPUT)}
+        lines = cleanup.enter_context(gpio.request(chip, settings))
+        time.sleep(_SETTLE_S)
+        return lines
 
 
 class LinuxOutputPin(PinDevice["LineRequest"]):

@@ -5,7 +5,7 @@ import pytest
 from packhal.fakes.pin import FakePin
 from packhal.hal import ConfigError, UnavailableError
 from packhal.hal.linux import LinuxEdgePulses, LinuxInputPin, LinuxOutputPin
-from packhal.hal.linux.idle import LinuxIdlePin
+from packhal.hal.linux.pins import LinuxIdlePin
 from support.benches.linux import open_bench
 
 
@@ -27,11 +27,18 @@ def test_a_look_sees_a_pin_that_a_pi_5_has_not_used_yet_and_keeps_its_pull(bench
     assert bench.pi.pulls == {4: True}
 
 
-def test_a_look_leaves_an_output_driven():
-    with open_bench(persist=True) as bench:
-        bench.open(LinuxOutputPin, 17).close()
-        bench.open(LinuxIdlePin, 17)
-        assert bench.kernel.outputs == {17}
+@pytest.mark.parametrize("model", [4, 5])
+@pytest.mark.parametrize("driven", [False, True])
+@pytest.mark.parametrize("resistor", [False, True, None])
+def test_a_look_reads_the_resistor_and_not_what_the_firmware_drives(model, driven, resistor):
+    with open_bench(model=model, persist=True) as bench:
+        wire = FakePin(bench.fake_clock)
+        bench.pi.wire_pin(23, wire)
+        bench.pi.resistors = {} if resistor is None else {23: resistor}
+        bench.kernel.drive_at_boot(23, driven)
+        with bench.call(LinuxIdlePin, 23) as pin:
+            seen = pin.read()
+        assert seen is wire.read() is (driven if resistor is None else resistor)
 
 
 def test_a_pin_in_use_names_its_holder(bench):

@@ -40,6 +40,8 @@ class Pi:
         """(what, pin, level) for each "drive" and "free"."""
         self.pulls = {}
         """By pin: the level that its resistor leans to, or None if that was switched off."""
+        self.resistors = {}
+        """By pin: the level of a resistor on the board, which outweighs the Pi's own."""
         self.spi_rate_share = 1.0
         self.spi_releases_between_bytes = False
         self.busy_until_s = 0.0
@@ -168,8 +170,12 @@ class Pi:
 
     def on_free(self, pin, was_output, persist):
         self.pin_log.append(("free", pin, None))
-        if was_output and not persist and pin in self._pins:
-            self._pins[pin].write(self.pulls.get(pin, pin <= 8) or False)
+        if was_output and not persist:
+            self.on_let_go(pin)
+
+    def on_let_go(self, pin):
+        if pin in self._pins:
+            self._pins[pin].write(self.resistors.get(pin, self.pulls.get(pin, pin <= 8) or False))
 
     def _fail_if_told(self, node):
         if self._failures[node]:

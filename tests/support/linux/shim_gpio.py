@@ -95,6 +95,8 @@ class LinesFile:
             for flag, pull in _PULLS.items():
                 if flags & flag:
                     pi.pulls[pin] = pull
+            if flags & _INPUT and pin in self._kernel.outputs:
+                pi.on_let_go(pin)
             if flags & (_INPUT | _OUTPUT):
                 self._kernel.directed.add(pin)
                 self._kernel.outputs.discard(pin)

@@ -38,6 +38,12 @@ class ShimKernel:
         self._gone = set()
         self._unplugged = {}
 
+    def drive_at_boot(self, pin, level):
+        """As a `gpio=` line of config.txt does, with `op,dl,pd` or `op,dh,pu`."""
+        self.outputs.add(pin)
+        self.pi.pulls[pin] = level
+        self.pi.on_drive(pin, level)
+
     def unplug(self):
         """Every node vanishes. Files that were open stay dead even after `replug`."""
         with self.pi.lock:
