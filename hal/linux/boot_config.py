@@ -9,6 +9,27 @@ _MOST_INCLUDES = 16
 _ALIASES = {"i2c": "i2c_arm", "i2c1": "i2c_arm"}
 _OFF = {"off", "false", "no", "0"}
 
+# From "Conditional filters" in Raspberry Pi's documentation. The first name that fits counts.
+_MODEL_FILTERS = {
+    "Zero 2": "pi0 pi0w pi02",
+    "Zero W": "pi0 pi0w",
+    "Zero": "pi0",
+    "Model": "pi1",
+    "2": "pi2",
+    "3 Model . Plus": "pi3 pi3+",
+    "3": "pi3",
+    "400": "pi4 pi400",
+    "4": "pi4",
+    "500": "pi5 pi500",
+    "5": "pi5",
+    "Compute Module 3 Plus": "pi3 pi3+ cm3+",
+    "Compute Module 3": "pi3 cm3",
+    "Compute Module 4S": "pi4 cm4s",
+    "Compute Module 4": "pi4 cm4",
+    "Compute Module 5": "pi5 cm5",
+    "Compute Module( 1| Rev|$)": "pi1 cm1",
+}
+
 
 def read_text(path: Path) -> str:
     """The start of a small system file; empty if it cannot be read."""
@@ -21,11 +42,19 @@ def read_text(path: Path) -> str:
         return ""
 
 
+def _model_filters(model: str) -> frozenset[str]:
+    for name, filters in _MODEL_FILTERS.items():
+        if re.match(f"Raspberry Pi {name}", model):
+            return frozenset(filters.split())
+    return frozenset()
+
+
 class BootConfig:
     def __init__(self, root: Path) -> None:
         self.model = read_text(root / "proc/device-tree/model").strip("\0\n ")
-        match = re.match(r"Raspberry Pi (?:Compute Module )?([0-9])", self.model)
-        self.generation = int(match[1]) if match else None
+        self.filters = _model_filters(self.model)
+        """The model sections of config.txt that this board reads, such as "pi4" and "pi400"."""
+        self._cpuinfo = read_text(root / "proc/cpuinfo")
         # Since Bookworm, /boot/config.txt holds only a note that points to the real one.
         moved = (root / "boot/firmware/config.txt").exists()
         self.folder = Path(
@@ -34,7 +63,13 @@ class BootConfig:
         self._staged = root / self.folder.relative_to("/")
         self.is_plain_text = "\0" not in read_text(self._staged / "config.txt")
         self._includes_left = _MOST_INCLUDES
+        self._conditions: dict[str, bool] = {}
         self._settings = list(self._read("config.txt"))
+
+    @property
+    def before_pi_5(self) -> bool:
+        """Whether this is a Pi whose header has Broadcom's own SPI and I2C controllers."""
+        return bool(self.filters) and "pi5" not in self.filters
 
     def has(self, line: str) -> bool:
         """Whether config.txt has, for this model, the effect of a `dtparam` or `dtoverlay` line."""
@@ -71,22 +106,32 @@ class BootConfig:
         return [value for found, value in self._settings if found == key]
 
     def _read(self, name: str) -> Iterator[tuple[str, str]]:
-        applies = True
         for line in read_text(self._staged / name).splitlines():
             line = line.partition("#")[0].strip()
             if line.startswith("["):
-                applies = self._applies(line.strip("[]").lower(), applies)
-            elif applies and line.startswith("include ") and self._includes_left:
+                self._enter(line.strip("[]").lower())
+            elif not all(self._conditions.values()):
+                continue
+            elif line.startswith("include ") and self._includes_left:
                 self._includes_left -= 1
                 yield from self._read(line.removeprefix("include ").strip().lstrip("/"))
-            elif applies:
+            else:
                 key, _, value = line.partition("=")
                 yield key.strip(), value.strip()
 
-    def _applies(self, section: str, so_far: bool) -> bool:
-        if section in ("all", "none"):
-            return section == "all"
-        if match := re.match("(pi|cm)([0-9])", section):
-            module = "Compute Module" in self.model
-            return int(match[2]) == self.generation and (match[1] == "pi" or module)
-        return so_far
+    def _enter(self, section: str) -> None:
+        """A filter replaces the last one of its own type. Those not known here are taken to fit."""
+        if section == "all":
+            self._conditions.clear()
+        elif section in ("none", "tryboot"):
+            self._conditions[section] = False
+        elif re.match("(pi|cm)[0-9]", section):
+            self._conditions["model"] = section in self.filters
+        elif match := re.fullmatch("board-type=(0x[0-9a-f]{1,2}|[1-9][0-9]{0,2})", section):
+            self._conditions["type"] = int(match[1], 0) == self._number("Revision") >> 4 & 0xFF
+        elif re.fullmatch("0x[0-9a-f]{1,8}", section):
+            self._conditions["serial"] = int(section, 16) == self._number("Serial") & 0xFFFFFFFF
+
+    def _number(self, field: str) -> int:
+        match = re.search(rf"^{field}\s*: ([0-9a-f]+)$", self._cpuinfo, re.MULTILINE)
+        return int(match[1], 16) if match else 0

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from packhal.hal.errors import ConfigError, UnavailableError
-from packhal.hal.extras import needs_extra
+from packhal.hal.extras import needs_extra, pip_install
 from packhal.hal.linux import errnos
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def require_gpiod() -> None:
         import gpiod
     if not hasattr(gpiod, "request_lines"):
         raise UnavailableError(
-            'the installed gpiod is version 1, a different library: run pip install "gpiod>=2"'
+            f"the installed gpiod is version 1, a different library: run {pip_install('gpiod>=2')}"
         )
 
 

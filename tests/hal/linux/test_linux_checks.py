@@ -125,7 +125,9 @@ def test_a_denied_node_needs_udev_a_group_or_a_new_login(root, monkeypatch, mode
 def test_missing_and_wrong_libraries(root, monkeypatch):
     monkeypatch.setitem(sys.modules, "spidev", None)
     monkeypatch.setitem(sys.modules, "gpiod", SimpleNamespace(__version__="1.6.3"))
-    assert '".[pi]"' in first_failure(check_spi("/dev/spidev0.0", root=root))
+    monkeypatch.setattr(sys, "executable", "/opt/venv/bin/python")
+    command = '/opt/venv/bin/python -m pip install ".[pi]"'
+    assert command in first_failure(check_spi("/dev/spidev0.0", root=root))
     assert "gpiod>=2" in first_failure(check_gpio([17], root=root))
 
 
@@ -143,8 +145,74 @@ def test_a_small_bufsiz_is_advice_for_an_adc_and_a_failure_for_sampling(root):
         assert mend in first_failure(check_spi("/dev/spidev0.0", sampling=True, root=root))
 
 
-def test_the_auxiliary_spi_of_a_pi_4_has_no_mode_1_and_no_dma(root):
+@pytest.mark.parametrize(
+    ("model", "sections"),
+    [
+        ("Zero 2 W Rev 1.0", "pi0 pi0w pi02"),
+        ("Zero W Rev 1.1", "pi0 pi0w"),
+        ("Zero Rev 1.3", "pi0"),
+        ("Model B Plus Rev 1.2", "pi1"),
+        ("2 Model B Rev 1.1", "pi2"),
+        ("3 Model B Rev 1.2", "pi3"),
+        ("3 Model A Plus Rev 1.0", "pi3 pi3+"),
+        ("4 Model B Rev 1.4", "pi4"),
+        ("400 Rev 1.0", "pi4 pi400"),
+        ("Compute Module 4 Rev 1.1", "pi4 cm4"),
+        ("Compute Module 4S Rev 1.0", "pi4 cm4s"),
+        ("5 Model B Rev 1.0", "pi5"),
+        ("500 Rev 1.0", "pi5 pi500"),
+        ("Compute Module 5 Lite Rev 1.0", "pi5 cm5"),
+    ],
+)
+def test_each_model_reads_the_sections_that_raspberry_pi_lists(tmp_path, model, sections):
+    names = ["pi0", "pi0w", "pi02", "pi1", "pi2", "pi3", "pi3+", "pi4", "pi400", "pi5", "pi500"]
+    names += ["cm4", "cm4s", "cm5"]
+    put(tmp_path, "proc/device-tree/model", f"Raspberry Pi {model}\0")
+    put(tmp_path, CONFIG_TXT, "".join(f"[{x}]\ngpio={n}=op,dh\n" for n, x in enumerate(names)))
+    config = BootConfig(tmp_path)
+    assert [name for n, name in enumerate(names) if config.boot_level(n)] == sections.split()
+
+
+@pytest.mark.parametrize(
+    ("sections", "applies"),
+    [
+        ("[board-type=0x17]", True),
+        ("[board-type=0x14]", False),
+        ("[0x12345678]", True),
+        ("[0x87654321] [pi5]", False),
+        ("[pi4] [0x12345678]", False),
+        ("[pi4] [pi5]", True),
+        ("[tryboot]", False),
+        ("[none] [pi5]", False),
+        ("[none] [all]", True),
+    ],
+)
+def test_filters_of_different_types_all_have_to_fit(root, sections, applies):
+    put(root, "proc/cpuinfo", "Revision\t: d04170\nSerial\t\t: a0b1c2d312345678\n")
+    put(root, CONFIG_TXT, "\n".join([*sections.split(), "dtparam=strict_gpiod"]))
+    assert BootConfig(root).has("dtparam=strict_gpiod") is applies
+
+
+@pytest.mark.parametrize("bus", [3, 4, 5, 6])
+def test_the_extra_spi_buses_of_a_pi_4_have_mode_1_but_dma_only_by_an_overlay(root, bus):
     stage(root, model=4)
+    put(root, node := f"/dev/spidev{bus}.0")
+    assert all(finding.ok for finding in check_spi(node, mode=1, root=root))
+    assert "no DMA" in first_failure(check_spi(node, sampling=True, root=root))
+    put(root, f"sys/class/spi_master/spi{bus}/of_node/dmas")
+    assert all(finding.ok for finding in check_spi(node, sampling=True, root=root))
+
+
+def test_a_pin_of_an_extra_spi_bus_is_not_free():
+    with open_bench(model=4) as bench:
+        put(bench.kernel.root, "dev/spidev5.0")
+        assert "GPIO13: held by /dev/spidev5.0" in first_failure(bench.call(check_gpio, [13]))
+
+
+@pytest.mark.parametrize("model", ["4 Model B Rev 1.4", "400 Rev 1.0", "Zero 2 W Rev 1.0"])
+def test_the_auxiliary_spi_before_the_pi_5_has_no_mode_1_and_no_dma(root, model):
+    put(root, "proc/device-tree/model", f"Raspberry Pi {model}\0")
+    assert all(finding.ok for finding in check_spi("/dev/spidev0.0", sampling=True, root=root))
     assert "no mode 1" in first_failure(check_spi("/dev/spidev1.0", mode=1, root=root))
     assert "no DMA" in first_failure(check_spi("/dev/spidev1.0", sampling=True, root=root))
     assert all(finding.ok for finding in check_spi("/dev/spidev1.0", root=root))
@@ -170,7 +238,7 @@ def test_persistence_fails_unless_accepted_and_a_wrong_boot_level_always():
         assert "reboot" in first_failure(check("dtparam=strict_gpiod"))
         accepted = check("", accept_persistence=True)
         assert all(finding.ok for finding in accepted)
-        assert "gpio=24=op,dl,pd" in accepted[-1].mend
+        assert "only once every check has passed, put gpio=24=op,dl,pd" in accepted[-1].mend
         assert "away from rest" in first_failure(check("gpio=20-23=op,dh", accept_persistence=True))
 
 
