@@ -4,6 +4,7 @@ from packhal.hal import ConfigError
 from packhal.tools.tables import read_shunt_table, read_thermistor_table
 
 HEADER = "temperature_c,resistance_ohm\n"
+SPREAD = "0,27,27.28,28\n25,9.9,10,10.1\n50,4,4.16,4.3\n"
 
 
 @pytest.fixture
@@ -21,6 +22,16 @@ def saved(tmp_path):
         HEADER + "0,27280\n25,10000\n50,4160\n",
         "103AT\nT (°F);Rmin (kΩ);Rnom (kΩ)\n122;4;4,16\n77;9,9;10\n32;27;27,28\n77;9,9;10\n",
         "Temp. [K]\tR\n273.15\t27.28k\n298.15\t10k\n323.15\t4160\n",
+        "TEMP.,R-low,R-center,R-high\n(deg.C),(k ohm),(k ohm),(k ohm)\n" + SPREAD,
+        "Part,X\nTemp,Min,Nom,Max\n(degC),(k ohm),(k ohm),(k ohm)\n" + SPREAD,
+        "Temp (°C),Resistance (kΩ),,\n,Min,Nom,Max\n" + SPREAD,
+        ",Resistance (kΩ),,\nTemp (°C),Min.,Typ.,Max.\n" + SPREAD,
+        "Temperature,Resistance,,\n,Minimum,Center,Maximum\n°C,kΩ,kΩ,kΩ\n" + SPREAD,
+        "Temp,Resistance (kΩ),,\n(°C),Min,Nom,Max\n" + SPREAD,
+        "Temp.(°C),Rmax.(kΩ),Rst.(kΩ),Rmin.(kΩ)\n" + SPREAD,
+        "T[°C],R min[kΩ],R nom[kΩ],R max[kΩ]\n" + SPREAD,
+        "TOPER (°C),RT/R25,RT (Ω),TCR (%/K)\n0,2.728,27280,4\n25,1,10000,4\n50,0.416,4160,3\n",
+        "T (°C),R (kΩ),T (°C),R (kΩ)\n0,27.28,50,4.16\n25,10,,\n",
     ],
 )
 def test_thermistor_tables(saved, text):
@@ -41,6 +52,11 @@ def test_thermistor_tables(saved, text):
 def test_bad_thermistor_tables(saved, body, message):
     with pytest.raises(ConfigError, match=message):
         read_thermistor_table(saved(HEADER + body))
+
+
+def test_a_table_of_ratios_is_no_table_of_ohms(saved):
+    with pytest.raises(ConfigError, match="multiply that by the resistance at 25 °C"):
+        read_thermistor_table(saved("T (°C),RT/R25\n0,2.728\n25,1\n"))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from packhal.hal import ConfigError
 from packhal.tools.tables.columns import Refusal, TableOptions
 from packhal.tools.tables.current_sign import SignCheck
 from packhal.tools.tables.head import Head
-from packhal.tools.tables.log_modes import ModeSigns, mode_field, title_mode
+from packhal.tools.tables.log_modes import mode_field, mode_signs
 from packhal.tools.tables.log_names import COLUMNS, CURRENT, SOC
 from packhal.tools.tables.log_sensors import cell_voltages, probes
 from packhal.tools.tables.log_time import LogTime
@@ -48,21 +48,18 @@ class CellLog(Table):
         self._time = time = LogTime(head)
         voltages = cell_voltages(head)
         self.cells = len(voltages)
-        matches = [head.only_match(column) for column in (CURRENT, SOC)]
         # Where a pack's monitor did not answer, its current is missing like its voltages.
-        columns = (replace(CURRENT, required=self.cells == 1), SOC)
-        current, soc = (m and head.field(c, m) for c, m in zip(columns, matches, strict=True))
+        current = head.field(replace(CURRENT, required=self.cells == 1), head.match(CURRENT))
+        soc = head.optional_field(SOC)
         mode, temperatures = mode_field(head), probes(head)
         fields = [time.field, current, soc, mode, *voltages, *temperatures]
-        unnamed = [column for column in COLUMNS if not head.ranked(column)]
-        head.check_choice(unnamed, fields)
+        head.check_choice([column for column in COLUMNS if not head.ranked(column)], fields)
         super().__init__(head, [*fields, *time.date_fields])
 
         stated = head.options.current_sign
         self._reverse = stated == "discharge-positive"
         self._check = SignCheck() if check_sign and not stated else None
-        title = None if mode or "mode" in head.options.columns else title_mode(head)
-        self._modes = ModeSigns(title) if (mode or title) and not stated else None
+        self._modes = None if stated else mode_signs(head, mode, current)
         self._rows = self._assembled(self._rows, len(temperatures), each_cell)
         if self.cells > 1 and not each_cell:
             head.warn(
@@ -74,6 +71,7 @@ class CellLog(Table):
         cells, check, modes, time_at = self.cells, self._check, self._modes, self._time.at
         first_probe, first_date = 4 + cells, 4 + cells + probes
         gaps = whole = 0
+        # A row is time, current, SOC and mode, and then the voltages, the probes and the date.
         for row in rows:
             current_a, voltage_v = row[1], row[4]
             if cells > 1:

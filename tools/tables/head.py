@@ -23,6 +23,7 @@ from packhal.tools.tables.units import Unit
 
 # As many as a spreadsheet has.
 MAX_COLUMNS = 2**14
+MAX_READ_COLUMNS = 512
 
 _SAMPLE_LINES = 1000
 
@@ -55,7 +56,7 @@ class Head:
     ) -> None:
         _check_options(columns, options)
         self.path, self.options = path, options
-        top = list(_narrow(path, islice(lines, MAX_TITLE_LINES + _SAMPLE_LINES)))
+        top = take_lines(path, lines, MAX_TITLE_LINES + _SAMPLE_LINES, 0)
         self.layout = layout = find_layout(path, top, columns, options)
         self.lines = chain(top[layout.line :], lines)
         self._titles = top[: max(layout.line - 1, 0)]
@@ -68,6 +69,8 @@ class Head:
             if column.unit != "text"
             for match in candidates(column, layout.header, options)
         ]
+        if len(numeric) > MAX_READ_COLUMNS:
+            raise self.error(f"has more than the limit of {MAX_READ_COLUMNS} columns to read")
         self._rows = self.shape(numeric).rows
         cells = chain.from_iterable(map(self.cells, numeric))
         self._marks = DecimalMarks(options.decimal, layout.delimiter, cells)
@@ -92,20 +95,27 @@ class Head:
 
     def fields(self, columns: Sequence[Column]) -> list[Field | None]:
         """One field for each of `columns`, or None for an optional one that is absent."""
-        matches = [self.only_match(column) for column in columns]
-        fields = [m and self.field(c, m) for c, m in zip(columns, matches, strict=True)]
+        fields = [self.optional_field(column) for column in columns]
         self.check_choice(columns, fields)
         return fields
 
-    def only_match(self, column: Column) -> Match | None:
+    def optional_field(self, column: Column) -> Field | None:
+        """None if `column` is absent, and neither required nor asked for."""
+        wanted = column.required or self.options.columns.get(column.name)
+        return (
+            self.field(column, self.match(column)) if wanted or any(self.ranked(column)) else None
+        )
+
+    def match(self, column: Column) -> Match:
+        """The one cell of the header that is `column`."""
         header, chosen = self.layout.header, self.options.columns.get(column.name)
         matches = candidates(column, header, self.options)
         fix = f"--column {column.name}=HEADER (or its number)"
         if len(matches) > 1:
             which = " or ".join(f"{quoted(m.header)} (column {m.index + 1})" for m in matches[:5])
             raise self.error(f"{column.name} could be {which}; choose with {fix}")
-        if matches or not (column.required or chosen):
-            return matches[0] if matches else None
+        if matches:
+            return matches[0]
         names = [quoted(cell) for cell in header if cell.strip()]
         listed = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
         if chosen:
@@ -176,10 +186,13 @@ def _check_options(columns: Sequence[Column], options: TableOptions) -> None:
             raise ConfigError(f"--column: {column.name} is needed and cannot be left out")
 
 
-def _narrow(path: str, lines: Iterator[str]) -> Iterator[str]:
-    for number, line in enumerate(lines, 1):
-        if len(line) > MAX_COLUMNS and max(map(line.count, ",;\t|")) > MAX_COLUMNS:
-            raise ConfigError(
-                f"{path}, line {number}: has more than the limit of {MAX_COLUMNS} columns"
-            )
-        yield line
+def take_lines(path: str, lines: Iterator[str], count: int, done: int) -> list[str]:
+    """Up to `count` lines after line `done`; `ConfigError` for one with too many columns."""
+    taken = list(islice(lines, count))
+    if max(map(len, taken), default=0) > MAX_COLUMNS:
+        for number, line in enumerate(taken, done + 1):
+            if max(map(line.count, ",;\t|")) > MAX_COLUMNS:
+                raise ConfigError(
+                    f"{path}, line {number}: has more than the limit of {MAX_COLUMNS} columns"
+                )
+    return taken

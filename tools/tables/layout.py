@@ -60,7 +60,7 @@ def find_layout(
     if not any(line.strip() for line in head):
         raise ConfigError(f"{path}: is empty, or starts with over {MAX_TITLE_LINES} blank lines")
     layout = _find_header(path, head, columns, options)
-    layout = replace(layout, indent=_indent(layout, head))
+    layout = replace(layout, header=_with_aux_units(layout, head), indent=_indent(layout, head))
     return _with_units_row(layout, head, columns, options)
 
 
@@ -183,7 +183,7 @@ def _heads_numbers(layout: Layout, head: Sequence[str]) -> bool:
         return False
     for _, cells in islice(_rows_below(layout, head), 2):
         if _is_numbers(cells):
-            return named <= len(cells) <= len(header) + (layout.delimiter != " ")
+            return named <= len(cells) and not any(cells[len(header) :])
         if not any(is_unit(cell.strip(BRACKETS)) for cell in cells):
             break
     return False
@@ -234,6 +234,16 @@ def _rows_below(layout: Layout, head: Sequence[str]) -> Iterator[tuple[int, list
     for number, line in _unwrapped(head[: layout.line + 20], layout.line):
         if re.search(r"[^\s,;|\"=-]", line) and not line.startswith("#"):
             yield number, split_line(line, layout.delimiter)
+
+
+def _with_aux_units(layout: Layout, head: Sequence[str]) -> list[str]:
+    """The header. An auxiliary input may show that it is a temperature only in the next column."""
+    header = list(layout.header)
+    _, row = next(_rows_below(layout, head), (0, []))
+    for index, (name, unit) in enumerate(zip(header[1:], row[1:], strict=False)):
+        if name.strip().lower() == "units" and find_unit(unit, "degC") and "(" not in header[index]:
+            header[index] += f" ({unit.strip()})"
+    return header
 
 
 def _indent(layout: Layout, head: Sequence[str]) -> int:

@@ -2,24 +2,24 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from functools import lru_cache
-from itertools import pairwise
+from itertools import chain, pairwise
+from operator import itemgetter
 
 from packhal.tools.tables.columns import TableOptions, quoted
 from packhal.tools.tables.head import Field, Head
-from packhal.tools.tables.headers import candidates
+from packhal.tools.tables.headers import Match, candidates
 from packhal.tools.tables.log_names import MODE
 
 _DISCHARGE, _REST, _CHARGE = -1, 0, 1
 # The kind of control, such as CC or CV, may stand on either side of the direction.
-_CONTROL = r"(?:c[cvpr])*"
+_CONTROL = re.compile(r"\b(?:c[cvpr])+(?=\b|d|ch|c\b)|(?:c[cvp])+\b")
+_LETTERS = {"d": _DISCHARGE, "c": _CHARGE} | dict.fromkeys("rops", _REST)
 _WORDS = {
-    sign: re.compile(rf"\b{_CONTROL}(?:{words}){_CONTROL}\b")
-    for sign, words in (
-        (_DISCHARGE, r"d|dis|ds?chr?g?|dsg|disch\w*|dcharge|ela|entlad\w*|d[eé]charge|\w*放电"),
-        (_CHARGE, r"c|cha?|chr?g|charg\w*|lad(?:en|ung)?|\w*充电"),
-        (_REST, r"r|o|p|s|rest\w*|pau(?:sed?)?|idle|ocv|wait|stop|sto|end|off|standby|搁置|静置"),
-    )
+    _DISCHARGE: re.compile(r"dis|ds?chr?g?|dsg|disch\w*|ela|entlad\w*|d[eé]?charge|\w*放电"),
+    _CHARGE: re.compile(r"cha?|chr?g|charg\w*|lad(?:en|ung)?|\w*充电"),
+    _REST: re.compile(r"rest\w*|pau(?:sed?)?|idle|ocv|wait|stop?|end|off|standby|搁置|静置"),
 }
 _MOST_UNKNOWN = 5
 
@@ -27,27 +27,37 @@ _MOST_UNKNOWN = 5
 @lru_cache(maxsize=256)
 def mode_sign(word: str) -> int | None:
     """−1 for a discharge, 1 for a charge, 0 for a rest and None for an unknown word."""
-    text = re.sub(r"[\W_\d]+", " ", word[:80].casefold())
-    return next((sign for sign, words in _WORDS.items() if words.search(text)), None)
+    parts = _CONTROL.sub(" ", re.sub(r"[\W_\d]+", " ", word[:80].casefold())).split()
+    signs = {sign for sign, words in _WORDS.items() if any(map(words.fullmatch, parts))}
+    if len(signs) > 1:
+        signs.discard(_REST)
+    return signs.pop() if len(signs) == 1 else _LETTERS.get("".join(parts))
 
 
 def mode_field(head: Head) -> Field | None:
-    """Of the columns that may be the mode, the first with words that give a direction."""
+    """Of the columns that may be the mode, the first that holds words that we know."""
     if MODE.name in head.options.columns:
-        match = head.only_match(MODE)
-        return match and head.field(MODE, match)
-    matches = [match for group in head.ranked(MODE) for match in group]
-    signs = {match: set(map(mode_sign, set(head.cells(match.index)))) for match in matches}
-    ordered = [
-        *(match for match in matches if signs[match] & {_CHARGE, _DISCHARGE}),
-        *(match for match in matches if _REST in signs[match]),
-        # The last names are too common to mean a mode without such words.
-        *(match for match in matches if match.rank < len(MODE.fallbacks)),
-    ]
-    return head.field(MODE, ordered[0]) if ordered else None
+        return head.optional_field(MODE)
+    usable: list[tuple[bool, Match]] = []
+    for match in chain.from_iterable(head.ranked(MODE)):
+        signs = {mode_sign(word) for word in set(head.cells(match.index)) if word.strip()}
+        # The last names are too common to mean a mode unless all their words are known.
+        if match.rank < len(MODE.fallbacks) or None not in signs:
+            usable.append((signs <= {None}, match))
+    return head.field(MODE, min(usable, key=itemgetter(0))[1]) if usable else None
 
 
-def title_mode(head: Head) -> str | None:
+def mode_signs(head: Head, mode: Field | None, current: Field) -> "ModeSigns | None":
+    """What signs the log's currents, if it has a mode in a column or in its title."""
+    title = None if mode or MODE.name in head.options.columns else _title_mode(head)
+    if not (mode or title):
+        return None
+    currents_a = current.reader.numbers(head.cells(current.index))
+    words = head.cells(mode.index) if mode else [""] * len(currents_a)
+    return ModeSigns(title, zip(currents_a, words, strict=True))
+
+
+def _title_mode(head: Head) -> str | None:
     """The mode, if the title rows say that every step is a discharge."""
     words: list[str] = []
     titles = [re.split(r"[:=]", row[0]) if len(row) == 1 else row for row in head.titles()]
@@ -63,9 +73,13 @@ def title_mode(head: Head) -> str | None:
 class ModeSigns:
     """Signs currents by their mode, until the log shows that they have a sign of their own."""
 
-    def __init__(self, title: str | None) -> None:
+    def __init__(self, title: str | None, sample: Iterable[tuple[float | None, str]]) -> None:
         self._title = title
-        self._signed = self._reversed = False
+        self._signed = any(
+            (current_a or 0) < 0 and mode_sign(word or title or "") not in (_CHARGE, _REST)
+            for current_a, word in sample
+        )
+        self._reversed = False
         self._charging: Counter[bool] = Counter()
         self._unknown: dict[str, None] = {}
 

@@ -13,7 +13,10 @@ TIME = Column(
     # Beside one of these, a plain "Time" is that of the step.
     preferred=(
         names("test time, prog time, total time, elapsed time"),
-        names("cumulative time, program time, program duration, run time, test duration, test*"),
+        names(
+            "cumulative time, accumulated time, program time, program duration, run time, "
+            "test duration, test*"
+        ),
     ),
     aliases=("t", "elapsed", "seconds"),
     fallbacks=(
@@ -26,7 +29,7 @@ TIME = Column(
         names("relative time, rel time, record time"),
         names("absolute time, real time, dpt time, date and time, system time, datum zeit"),
         names("date time iso string, date, datum"),
-        names("step time, step duration, step*"),
+        names("step time, step duration, work time, t-step, step*"),
     ),
     # Three thousand years, which leaves room for Unix time.
     limits=(-1e11, 1e11),
@@ -40,7 +43,10 @@ VOLTAGE = Column(
         ("ewe",),
         names("volt, vol, potential, vf, e*, ewe-ece, spannung, tension, 电压"),
         name_pairs(f"{_CELL}, measured, actual", "voltage, volts, volt, v, u"),
-        (*names("pack*, vout, bus voltage"), *name_pairs("pack, total, output", "voltage, v")),
+        (
+            *names("pack*, vtot, vout, bus voltage"),
+            *name_pairs("pack, total, output", "voltage, v"),
+        ),
         # A column for each cell of a pack.
         (
             *names("cell #, c#*, v#, u#, voltage #, volt #"),
@@ -58,7 +64,8 @@ CURRENT = Column(
     fallbacks=(
         names("cur, curr, amp, ampere, amperes, amperage, im, strom, courant, corriente, 电流"),
         name_pairs(f"{_CELL}, pack, measured, actual", "current, amps, i"),
-        names("iout, output current, avg current, average current"),
+        names("iout, output current, iinst"),
+        names("iavg, avg current, average current"),
     ),
     limits=(-1e4, 1e4),
 )
@@ -78,7 +85,7 @@ TEMPERATURE = Column(
         ),
         (
             *name_pairs("aux, measured, ext, external, probe, pack", _TEMPERATURE),
-            *names("temperatur, température, temperatura, 温度, thermocouple"),
+            *names("temperatur, température, temperatura, 温度, thermocouple, avg t"),
         ),
         # The air comes last.
         (

@@ -29,8 +29,7 @@ def cell_voltages(head: Head) -> list[Field]:
             cells = [match for match in cells if match not in unused]
         # A pack's log has gaps where its monitor did not answer.
         return [head.field(replace(VOLTAGE, required=False), match) for match in cells]
-    match = head.only_match(VOLTAGE)
-    assert match
+    match = head.match(VOLTAGE)
     if _is_pack(head, match):
         raise head.error(
             f"{quoted(match.header)} is above {VOLTAGE.limits[1]:g} V, so this looks like a pack, "
@@ -43,8 +42,7 @@ def probes(head: Head) -> list[Field]:
     """The working probes that have the best claim to be on the cell."""
     groups = head.ranked(TEMPERATURE)
     if not groups or TEMPERATURE.name in head.options.columns or _is_plain(groups[0]):
-        match = head.only_match(TEMPERATURE)
-        return [head.field(TEMPERATURE, match)] if match else []
+        return [field] if (field := head.optional_field(TEMPERATURE)) else []
     for group in groups:
         readings = {match: values for match in group if (values := _readings(head, match))}
         if not readings:

@@ -49,8 +49,7 @@ class LogTime:
 
     def __init__(self, head: Head) -> None:
         self._head = head
-        match = head.only_match(TIME)
-        assert match
+        match = head.match(TIME)
         dates = _date_columns(head, match)
         self.date_fields = [head.field(_TEXT, date) for date in dates]
         self._dates_name = quoted(dates[0].header) if dates else ""

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from packhal.hal import ConfigError
 from packhal.tools.tables.columns import Column, Refusal, TableOptions, quoted
-from packhal.tools.tables.head import Field, Head
+from packhal.tools.tables.head import Field, Head, take_lines
 from packhal.tools.tables.layout import split_rows
 from packhal.tools.tables.rows import looks_cut
 from packhal.tools.text import open_lines
@@ -48,7 +48,7 @@ class Table:
     def __init__(self, head: Head, fields: Sequence[Field | None]) -> None:
         self._path = head.path
         self._layout = head.layout
-        self.line = head.layout.line
+        self.line = self._data_line = head.layout.line
         self._fields = fields
         self._present = [field for field in fields if field]
         self._shape = head.shape([field.index for field in self._present])
@@ -84,17 +84,17 @@ class Table:
             _log.warning(message, self._path, ", ".join(assumed))
 
     def _read(self, lines: Iterator[str]) -> Iterator[Row]:
-        done, empty = self.line, 0
-        while block := list(islice(lines, _BLOCK_LINES)):
+        done = self.line
+        while block := take_lines(self._path, lines, _BLOCK_LINES, done):
+            if done - self._data_line > MAX_EMPTY_LINES:
+                self.line = done
+                raise self.error(f"has more than the limit of {MAX_EMPTY_LINES} empty rows")
             if not any(map(_CONTENT.search, block)):
                 done += len(block)
-                if (empty := empty + len(block)) > MAX_EMPTY_LINES:
-                    self.line = done
-                    raise self.error(f"has more than the limit of {MAX_EMPTY_LINES} empty rows")
             elif (rows := self._read_plain(block)) is not None:
                 for self.line, row in enumerate(rows, done + 1):
                     yield row
-                done += len(block)
+                done = self._data_line = done + len(block)
             else:
                 done = yield from self._read_carefully(block, lines, done)
         if not self._above:
@@ -141,6 +141,7 @@ class Table:
             except Refusal as refusal:
                 raise self.error(str(refusal)) from None
             if row is not None:
+                self._data_line = self.line
                 yield row
         return done + reader.line_num
 
