@@ -19,7 +19,7 @@ def main(arguments: list[str] | None = None) -> int:
         )
         if total.breaks(options.until):
             break
-    _print_reactions(total)
+    _print_worst(total)
     print(f"\n{len(total.violations)} violations. Everything was simulated.")
     return int(total.failed)
 
@@ -28,11 +28,11 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m campaign", description=__doc__)
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
-    add("--scenarios", type=_count, default=10_000, help="random scenarios; default: 10000")
+    add("--scenarios", type=_count, default=3000, help="random scenarios; default: 3000")
     add("--every", type=_count, default=1, metavar="N", help="only every Nth case of each part")
     add("--workers", type=_count, default=os.cpu_count() or 1, help="default: one a CPU")
-    add("--until", metavar="RULE", help="stop at the first violation of this rule, such as 5")
-    add("--seed", type=int, help="repeat one random scenario, and tell its story")
+    add("--until", metavar="RULE", help="stop at the first violation of this rule or kind")
+    add("--seed", type=int, help="repeat one random scenario, and print its log")
     add("--case", help="the same for a case of any part, as a violation names it")
     return parser
 
@@ -46,20 +46,24 @@ def _count(text: str) -> int:
 def _repeat(case: str) -> int:
     if case.partition("/")[0] not in PARTS:
         _parser().error(f"a case begins with one of {', '.join(PARTS)} and a slash, not {case!r}")
-    story: list[str] = []
-    verdict = run_case(case, story.append)
-    print(*story, *verdict.notes, sep="\n")
+    lines: list[str] = []
+    verdict = run_case(case, lines.append)
+    print(*lines, *verdict.notes, sep="\n")
     for violation in verdict.violations:
-        print(f"VIOLATION [{violation.rule}] {violation.what}")
+        print(violation)
     print(f"{len(verdict.violations)} violations. Everything was simulated.")
     return int(verdict.failed)
 
 
-def _print_reactions(total: Verdict) -> None:
+def _print_worst(total: Verdict) -> None:
     if total.reactions_s:
-        print("\nThe worst time from each fault to the open FET or the alarm:")
+        print("\nThe worst time from each fault until its current stopped or it was reported:")
     for hazard, seconds in sorted(total.reactions_s.items()):
         print(f"  {hazard:<20} {seconds:9.4f} s")
+    if total.scores:
+        print("\nThe worst score of each kind, where more than 1 is a violation:")
+    for kind, score in sorted(total.scores.items()):
+        print(f"  {kind:<20} {score:9.2f}")
 
 
 if __name__ == "__main__":

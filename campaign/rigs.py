@@ -1,10 +1,27 @@
 """Simulated rigs, as the data of their rig files."""
 
+from random import Random
 from typing import Any
 
 RigData = dict[str, Any]
 
 _AT = "simulated"
+# TI's design, as its user would state it. The judge takes its deadlines from these.
+_STATED_V = {"nmc": (2.75, 4.25), "lfp": (2.5, 3.65)}
+_STATED = {
+    "overvoltage_delay_s": 2.0,
+    "undervoltage_delay_s": 4.0,
+    "charge_current_a": 10.0,
+    "charge_current_delay_s": 2.0,
+    "discharge_current_a": 55.0,
+    "discharge_current_delay_s": 10.0,
+    "overcurrent_a": 200.0,
+    "overcurrent_delay_s": 0.04,
+    "short_circuit_a": 310.0,
+    "short_circuit_delay_s": 200e-6,
+    "temperature_delay_s": 2.0,
+    "retries": 3,
+}
 
 
 def pack_rig(
@@ -18,7 +35,7 @@ def pack_rig(
     retry_delay_s: float = 1.0,
     **simulation: Any,
 ) -> RigData:
-    """Every limit is the default. Only the waits are shortened, to fit more into a scenario."""
+    """The waits are shortened, to fit more into a scenario."""
     board: RigData = {"i2c": _AT, "part": part}
     if boot_pin:
         board["boot"] = _AT
@@ -27,7 +44,7 @@ def pack_rig(
     return {
         "version": 1,
         "pack": _pack(chemistry, cells) | {"keep_discharge": keep_discharge},
-        "limits": {"retry_delay_s": retry_delay_s},
+        "limits": _limits(chemistry, retry_delay_s) | ({"fet_max_c": 90.0} if fet_sensor else {}),
         "balancing": {"idle_after_s": 2.0, "burst_s": 4.0, "cells_per_group": 3},
         "tida00449": board,
         "simulation": simulation,
@@ -38,7 +55,7 @@ def uart_rig(**simulation: Any) -> RigData:
     return {
         "version": 1,
         "pack": _pack("nmc", 10),
-        "limits": {"retry_delay_s": 1.0},
+        "limits": _limits("nmc", 1.0),
         "tida00449_uart": {"port": _AT, "baud": 9600, "cell_base_v": 2.0, "pack_base_v": 20.0},
         "simulation": simulation,
     }
@@ -60,6 +77,21 @@ def high_voltage_rig(*boards: str, wiring: str = "direct", **simulation: Any) ->
     if "tida01513" in boards:
         rig["insulation"] = {"sample_period_s": 0.025, "max_phase_s": 0.5}
     return rig | {board: tables[board] for board in boards}
+
+
+def draw_traits(draw: Random) -> dict[str, float]:
+    """A chip anywhere within its datasheet's limits."""
+    return {
+        "clock_error": draw.choice((-0.035, 0.035, draw.uniform(-0.035, 0.035))),
+        "gain_uv": draw.randint(365, 396),
+        "offset_mv": draw.randint(-60, 60),
+    }
+
+
+def _limits(chemistry: str, retry_delay_s: float) -> RigData:
+    lowest_v, highest_v = _STATED_V[chemistry]
+    voltages = {"undervoltage_v": lowest_v, "overvoltage_v": highest_v}
+    return _STATED | voltages | {"retry_delay_s": retry_delay_s}
 
 
 def _pack(chemistry: str, cells: int) -> RigData:

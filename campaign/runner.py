@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import time
 import traceback
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 
@@ -16,11 +17,13 @@ _MODULES = {
     "bits": "bits",
     "reactions": "reactions",
     "outputs": "outputs",
-    "random": "mix",
+    "random": "random_faults",
+    "usage": "usage",
+    "search": "search",
     "mutations": "mutations",
 }
 PARTS = tuple(_MODULES)
-_SHOWN = 20
+_SHOWN_OF_A_KIND = 2
 
 
 def run_case(case: str, log: Callable[[str], None] | None = None) -> Verdict:
@@ -32,31 +35,37 @@ def run_case(case: str, log: Callable[[str], None] | None = None) -> Verdict:
         if log is not None:
             log(traceback.format_exc())
         verdict = Verdict()
-        verdict.add("crash", repr(error))
+        verdict.add("crash", "crash", repr(error))
+    verdict.name_case(case)
     return verdict
 
 
 def run_part(part: str, scenarios: int, every: int, workers: int, until: str | None) -> Verdict:
-    """Prints the first violations as they come, and a summary. Stops at one of the rule `until`."""
+    """Prints the first violations of each kind, and a summary. `until` is a rule or a kind."""
     started_s = time.monotonic()
     names = _module(part).cases(scenarios) if part == "random" else _module(part).cases()
     cases = [f"{part}/{name}" for name in names][::every]
     total, done, failed, cpu_s = Verdict(), 0, 0, 0.0
-    for case, (verdict, case_s) in zip(cases, _run_all(cases, workers), strict=True):
+    kinds: Counter[str] = Counter()
+    for verdict, case_s in _run_all(cases, workers):
         done, failed, cpu_s = done + 1, failed + verdict.failed, cpu_s + case_s
         total.merge(verdict)
         for note in verdict.notes:
             print(note, flush=True)
-        if failed <= _SHOWN or verdict.breaks(until):
-            for violation in {each.rule: each for each in reversed(verdict.violations)}.values():
-                print(f"VIOLATION [{violation.rule}] {violation.what}\n    {_command(case)}")
+        for violation in verdict.violations:
+            kinds[violation.kind] += 1
+            if kinds[violation.kind] <= _SHOWN_OF_A_KIND:
+                print(f"{violation}\n    {_command(violation.case)}", flush=True)
         if verdict.breaks(until):
             break
     print(
-        f"{part}: {done} cases, {failed} failed; {total.simulated_s / 3600:.2f} h simulated "
+        f"{part}: {done} cases, {failed} failed; {total.simulated_s / 3600:.2f} h simulated, "
+        f"{total.skipped_s / 3600:.2f} h of them skipped, "
         f"in {time.monotonic() - started_s:.0f} s, with {cpu_s:.0f} s of CPU",
         flush=True,
     )
+    if kinds:
+        print("   ", ", ".join(f"{count} {kind}" for kind, count in kinds.most_common()))
     return total
 
 

@@ -1,4 +1,4 @@
-"""Plays a scenario: the host runs, ends and restarts while mishaps come and go."""
+"""Plays a scenario: the host runs, ends and restarts while disturbances come and go."""
 
 import json
 import random
@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any
 
 from campaign.judge import Judge
+from campaign.judge.causes import BLEMISHES
 from campaign.process import die_if_killed, process
+from campaign.skipping import Skipper
 from campaign.verdict import Verdict
 from campaign.world import World
 from packhal.bms.snapshot import Snapshot
@@ -21,12 +23,14 @@ from packhal.tools.safe_state import reach_safe_state
 
 _STALL_POLL_S = 0.05
 _GIVES_UP_AFTER_S = 200.0
+# How long a fault stands before a person tries `packhal clear`: in use, and once all is mended.
+_CLEARS_AFTER_S, _CLEARS_AT_END_S = 1200.0, 20.0
 _LOOKS: dict[str, Callable[[Rig], object]] = {
     "read": read_once,
     "doctor": lambda rig: list(examine_open(rig)),
 }
 
-Mishap = Callable[[World, random.Random], Iterator[None]]
+Disturbance = Callable[[World, random.Random], Iterator[None]]
 """Makes something happen, yields, and undoes it."""
 
 Hook = Callable[[World, str], None]
@@ -37,7 +41,7 @@ Hook = Callable[[World, str], None]
 class Step:
     at_s: float
     lasts_s: float
-    mishap: Mishap
+    disturbance: Disturbance
 
 
 @dataclass(frozen=True)
@@ -46,10 +50,16 @@ class Scenario:
     steps: Sequence[Step]
 
     end_s: float
-    """The run goes on beyond this until the rig is back in service."""
+    """A run that is not `long` goes on beyond this until the rig is back in service."""
 
     traits: Mapping[str, Any] = field(default_factory=dict)
     seed: int = 0
+
+    long: bool = False
+    """Whether quiet time is skipped, and a person comes by now and then."""
+
+    goal: Callable[[World], str | None] | None = None
+    """Says what the run should have achieved by its end, if it has not."""
 
 
 def play(
@@ -69,29 +79,39 @@ class _Play:
         self._judge = Judge(world)
         self._saved: dict[str, Any] | None = None
         self._over = False
+        self._skipper = Skipper(world)
+        self._faultless_s = 0.0
         for key, bus in world.buses.items():
             bus.before_operation = partial(self._before_operation, key)
         draws = random.Random(scenario.seed)
         for step in scenario.steps:
-            course = step.mishap(world, random.Random(draws.random()))
-            name = getattr(step.mishap, "func", step.mishap).__name__
+            course = step.disturbance(world, random.Random(draws.random()))
+            name = getattr(step.disturbance, "func", step.disturbance).__name__
             world.after(step.at_s, partial(self._advance, course, f"{name} begins"))
             world.after(step.at_s + step.lasts_s, partial(self._advance, course, f"{name} ends"))
 
     def run(self) -> Verdict:
         world = self._world
+        world.clock.sleep(0)  # What happens at 0 s is how the host finds the rig.
         while True:
-            self._run_command()
+            self._run_service()
             if self._over:
-                return self._judge.close()
+                return self._close()
             self._say("the host is down")
             back_s = world.clock.now() + world.down_s
-            errand, world.errand, world.down_s = world.errand, None, 0.0
-            if errand is not None:
-                self._run_errand(errand)
+            command, world.command, world.down_s = world.command, None, 0.0
+            if command is not None:
+                self._run_command(command)
             world.clock.sleep(back_s - world.clock.now())
 
-    def _run_command(self) -> None:
+    def _close(self) -> Verdict:
+        verdict, goal = self._judge.close(), self._scenario.goal
+        verdict.skipped_s = self._skipper.skipped_s
+        if goal is not None and (missed := goal(self._world)):
+            verdict.add("2", "goal_missed", missed)
+        return verdict
+
+    def _run_service(self) -> None:
         world, confirmed = self._world, None
         with process(world) as rig:
             supervisor = rig.supervisor()
@@ -116,28 +136,52 @@ class _Play:
         world, judge = self._world, self._judge
         for snapshot in supervisor.cycles():
             die_if_killed(world)
-            if snapshot.events or snapshot.faults:
+            if snapshot.events or (snapshot.faults and not self._scenario.long):
                 self._saved = supervisor.save()
                 self._say_events(snapshot)
             judge.note_report(snapshot)
-            ending = world.clock.now() >= self._scenario.end_s
-            if world.clear_wanted or (ending and snapshot.latched):
-                world.clear_wanted = False
+            for listener in world.listeners:
+                listener(snapshot)
+            if self._person_clears(snapshot):
+                self._say("packhal clear")
                 supervisor.clear()
                 self._saved = supervisor.save()
                 judge.note_clear()
-            if world.clock.now() > self._scenario.end_s + _GIVES_UP_AFTER_S:
-                judge.verdict.add("service", f"never back in service: {snapshot.reasons}")
-            self._over = judge.verdict.failed or (ending and judge.in_service)
+            self._over = self._is_over(snapshot)
             if self._over or world.exit_wanted:
                 return
+            if self._scenario.long:
+                self._skipper.after_cycle(snapshot, judge.waiting)
             while world.stalled:
                 world.clock.sleep(_STALL_POLL_S)
 
-    def _run_errand(self, errand: str) -> None:
-        self._say(f"packhal {errand}")
+    def _person_clears(self, snapshot: Snapshot) -> bool:
+        """Nobody clears a pack that is really broken."""
+        world, now_s = self._world, self._world.clock.now()
+        stood_s = now_s - self._faultless_s
+        if self._scenario.long:
+            clears = stood_s > _CLEARS_AFTER_S and world.conditions <= BLEMISHES
+        else:
+            ending = now_s >= self._scenario.end_s
+            clears = ending and (bool(snapshot.latched) or stood_s > _CLEARS_AT_END_S)
+        clears, world.clear_wanted = clears or world.clear_wanted, False
+        if clears or not snapshot.faults:
+            self._faultless_s = now_s
+        return clears
+
+    def _is_over(self, snapshot: Snapshot) -> bool:
+        judge, late_s = self._judge, self._world.clock.now() - self._scenario.end_s
+        if self._scenario.long:
+            return late_s >= 0
+        if late_s > _GIVES_UP_AFTER_S:
+            what = f"not in service {late_s:.0f} s after all was mended: {snapshot.reasons}"
+            judge.verdict.add("2", "never_back", what)
+        return late_s >= 0 and (judge.in_service or judge.verdict.failed)
+
+    def _run_command(self, command: str) -> None:
+        self._say(f"packhal {command}")
         with process(self._world) as rig:
-            if errand == "safe":
+            if command == "safe":
                 try:
                     reach_safe_state(rig)
                 except PackhalError:
@@ -146,7 +190,7 @@ class _Play:
                     self._judge.note_exit(confirmed=True)
             else:
                 with self._judge.looking():
-                    _LOOKS[errand](rig)
+                    _LOOKS[command](rig)
 
     def _before_operation(self, key: str) -> None:
         die_if_killed(self._world)
@@ -162,7 +206,7 @@ class _Play:
 
     def _say_events(self, snapshot: Snapshot) -> None:
         for event in snapshot.events:
-            self._say(f"  {event.kind} {event.cause}: {event.message}")
+            self._say(f"  {event.kind} {event.cause}: {event.message} [{event.action}]")
 
     def _say(self, text: str) -> None:
         if self._log is not None:

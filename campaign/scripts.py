@@ -3,7 +3,7 @@
 from functools import partial
 
 from campaign import rigs
-from campaign.mishaps import boards, host, monitor, pack
+from campaign.disturbances import boards, host, monitor, pack
 from campaign.scenario import Scenario, Step
 
 _gentle_charger = partial(pack.charger, low_a=2, high_a=2)
@@ -29,7 +29,7 @@ SCRIPTS = {
         rigs.pack_rig(part="BQ7694003", cells=13, keep_discharge=True),
         [
             Step(0, 7, _frost),
-            Step(3.7, 0, partial(host.restart, errand="read")),
+            Step(3.7, 0, partial(host.restart, command="read")),
         ],
         end_s=7,
     ),

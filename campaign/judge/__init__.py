@@ -1,7 +1,7 @@
-"""Judges a run by the fakes' physical truth, against limits and deadlines of its own.
+"""Judges a run by the fakes' physical truth, the cells' and FETs' ratings and the user's limits.
 
-Nothing here reads the software's tables. What the software reports is only ever compared with the
-truth.
+Nothing here imports the battery manager's limits or knows the name of one of its faults. What it
+reports is only ever compared with the truth.
 """
 
 from campaign.judge.judge import Judge

@@ -1,98 +1,87 @@
-"""Follows each hazard from its onset to the open FET or the alarm."""
+"""Follows each hazard from its onset until its current stops or something is reported."""
 
-import math
-from collections.abc import Collection, Mapping
-
-from campaign.judge.hazards import FET_NAMES, HAZARDS
-from campaign.judge.truth import PackTruth, Truth
+from campaign.judge.check import Check, describe
+from campaign.judge.hazards import BLEEDING, hazard_table, present_hazards
+from campaign.judge.truth import Truth
 from campaign.verdict import Verdict
-from campaign.world import World
+from packhal.bms.snapshot import Snapshot
 
-# While its sensor is out, a limit cannot be seen. The deadline of the lost sensor holds instead.
-_CELL_LIMITS = ("overvoltage", "undervoltage")
-_HIDES = {
-    "wire_open": _CELL_LIMITS,
-    "cell_clipped": _CELL_LIMITS,
-    "current_clipped": ("charge_current", "discharge_current"),
-    "thermistor_lost": ("charge_hot", "discharge_hot"),
-    "only_thermistor_lost": ("charge_cold", "discharge_cold"),
-    "fet_sensor_lost": ("fet_hot",),
-}
-# With one of these there is another alarm instead.
-_NO_BRIDGE = ("bridge_lost", "bridge_upset")
-_NO_READINGS = ("replies_garbled", "current_clipped", "cell_clipped", "chip_upset")
+_NO_READINGS = frozenset({"replies_garbled", "current_clipped", "cell_clipped", "chip_upset"})
+# TI's firmware keeps the FETs to itself, so there these need an alarm. Its readings are slow.
+_WATCHED = ("overvoltage", "undervoltage", "charge_hot", "charge_cold", "discharge_hot")
+_FIRMWARE_S = 10.0
 
 
-class Deadlines:
-    def __init__(self, world: World, truth: Truth, verdict: Verdict) -> None:
-        self._world = world
-        self._truth = truth
-        self._verdict = verdict
-        self._due_since_s: dict[str, float] = {}
+class Deadlines(Check):
+    """The time counts while the host, or the chip alone, could act."""
+
+    def __init__(self, truth: Truth, verdict: Verdict) -> None:
+        super().__init__(truth, verdict)
+        self.hazards = hazard_table(self._ratings)
         self.present_since_s: dict[str, float] = {}
-        """The hazards that are certainly there."""
-        self.possible_s: dict[str, float] = {}
-        """When each was last within the sensors' error of its limit, or beyond."""
-        self.lingering_s = [0.0, 0.0]
-        """For each FET, when it last had a reason to stay open."""
-        self.any_lingering_s = 0.0
+        self._due_since_s: dict[str, float] = {}
+        self._reported = False
 
-    def update(self, now_s: float, pack: PackTruth | None, reported: Collection[str]) -> None:
-        self._settle(now_s, pack, reported)
-        present = self._sort(now_s, self._truth.excesses(pack))
+    @property
+    def urgent(self) -> bool:
+        """Whether a deadline is running that is too short to skip any time in."""
+        return any(self.hazards[name].within_s < 600 for name in self._due_since_s)
+
+    def observe(self, now_s: float) -> None:
+        present = present_hazards(self._truth).intersection(self.hazards)
+        if not (present or self.present_since_s):
+            return
+        for name, since_s in self._due_since_s.items():
+            self._settle(name, now_s - since_s)
         self.present_since_s = {name: self.present_since_s.get(name, now_s) for name in present}
-        for name in present:
-            if HAZARDS[name].within_s < math.inf:
-                self._verdict.reactions_s.setdefault(name, 0.0)
         self._due_since_s = {
             name: self._due_since_s.get(name, now_s)
             for name in present
-            if not self._is_met(name, pack, reported) and self._can_be_met(name, pack)
+            if self._can_be_met(name) and not self._is_met(name)
         }
+        for name in present:
+            self._verdict.reactions_s.setdefault(name, 0.0)
 
-    def _sort(self, now_s: float, excesses: Mapping[str, float]) -> list[str]:
-        present = []
-        hidden = [name for lost in self._world.conditions for name in _HIDES.get(lost, ())]
-        for name, excess in excesses.items():
-            hazard = HAZARDS[name]
-            if excess < -hazard.hysteresis - hazard.margin:
-                continue
-            self.any_lingering_s = now_s
-            for fet in (*hazard.opens, *hazard.may_open):
-                self.lingering_s[fet] = now_s
-            if excess >= -hazard.margin:
-                self.possible_s[name] = now_s
-            if excess > hazard.margin and name not in hidden:
-                present.append(name)
-        return present
+    def note_start(self) -> None:
+        self._reported = False
 
-    def _settle(self, now_s: float, pack: PackTruth | None, reported: Collection[str]) -> None:
-        for name, since_s in list(self._due_since_s.items()):
-            hazard, taken_s = HAZARDS[name], now_s - since_s
-            if taken_s > hazard.within_s:
-                fets = " and ".join(FET_NAMES[fet] for fet in hazard.opens)
-                missing = f"no {hazard.alarm} alarm" if hazard.alarm else f"{fets} FET not open"
-                self._verdict.add(hazard.rule, f"{name}: {missing} within {hazard.within_s:g} s")
-                del self._due_since_s[name]
-            elif self._is_met(name, pack, reported) and self._can_be_met(name, pack):
-                self._verdict.note_reaction(name, taken_s)
+    def note_report(self, snapshot: Snapshot) -> None:
+        self._reported = bool(snapshot.faults or snapshot.warnings)
+        self.observe(self._world.clock.now())
 
-    def _is_met(self, name: str, pack: PackTruth | None, reported: Collection[str]) -> bool:
-        hazard = HAZARDS[name]
-        if hazard.alarm is not None:
-            return hazard.alarm in reported
-        return pack is None or not any(pack.gates[fet] for fet in hazard.opens)
+    def _settle(self, name: str, taken_s: float) -> None:
+        hazard, history = self.hazards[name], self._truth.history
+        within_s = hazard.within_s
+        if hazard.stops and not self._truth.controlled:
+            within_s += _FIRMWARE_S
+        if taken_s > within_s:
+            missing = "the current had not stopped" if self._stops(name) else "nothing was reported"
+            state = f" ({describe(history[0])})" if history else ""
+            self._fail(hazard.rule, f"late_{name}", f"{missing} {within_s:g} s into {name}{state}")
+        elif self._is_met(name) and self._can_be_met(name) and within_s == hazard.within_s:
+            self._verdict.note_reaction(name, taken_s)
 
-    def _can_be_met(self, name: str, pack: PackTruth | None) -> bool:
-        hazard, truth, world = HAZARDS[name], self._truth, self._world
-        if hazard.within_s == math.inf or truth.spared(name):
-            return False
-        if hazard.alarm == "link" or pack is None:
-            hidden = name == "leak" and not world.conditions.isdisjoint(_NO_BRIDGE)
-            return world.host_up and "host_stalled" not in world.conditions and not hidden
+    def _stops(self, name: str) -> tuple[int, ...]:
+        return self.hazards[name].stops if self._truth.controlled else ()
+
+    def _is_met(self, name: str) -> bool:
+        if not (stops := self._stops(name)):
+            return self._reported
+        now = self._truth.history[0]
+        # What a failed FET lets through is beyond the host. That is a hazard of its own.
+        return not any(
+            now.balancing if flow == BLEEDING else now.flows_a[flow] and now.gates[flow]
+            for flow in stops
+        )
+
+    def _can_be_met(self, name: str) -> bool:
+        hazard, truth, world = self.hazards[name], self._truth, self._world
+        running = world.host_up and "host_stalled" not in world.conditions
+        if name in ("link_lost", "uart_lost") or not truth.history:
+            return running
         if not truth.controlled:
-            return False
-        has_readings = pack.awake and world.conditions.isdisjoint(_NO_READINGS)
-        if hazard.alarm is not None and not has_readings:
-            return False
-        return truth.reachable or (hazard.by_chip and pack.guarded)
+            return running and name in _WATCHED
+        now = truth.history[0]
+        if not hazard.stops:
+            return truth.reachable and now.awake and _NO_READINGS.isdisjoint(world.conditions)
+        return truth.reachable or (hazard.by_chip and now.guarded)

@@ -1,19 +1,21 @@
-"""Rule 4: whatever is reported as a value was true a short while ago."""
+"""Rule 7: whatever is reported as a value was true a short while ago."""
 
 from collections import deque
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from campaign.judge.truth import PackTruth
+from campaign.judge.check import Check
+from campaign.judge.truth import Sample, Truth
 from campaign.verdict import Verdict
-from campaign.world import World
 from packhal.bms.snapshot import Snapshot
 
 _HISTORY_S = 20.0
 # A dead or reversed cell reads as the chip's offset. It is reported, since that is what trips.
 _DEAD_CELL_V = 0.13
-# The sensors do not see what the cells have: a floating input holds its voltage.
-_DISTORTING = ("wire_open",)
+_CURRENT_NOISE_V = 30e-6
+
+_WRONG_VOLTAGE = frozenset({"wire_open", "cell_frozen", "poor_link"})
+DISTORTING = _WRONG_VOLTAGE | {"current_frozen", "thermistor_frozen"}
+"""Conditions in which a reading is wrong, and yet looks right for some time."""
 
 
 class _Allowance(NamedTuple):
@@ -46,93 +48,92 @@ _PROBES = {
 _INSULATION = (_Allowance(10.0, 0.0), 0.15)
 
 
-class ReadingJudge:
-    def __init__(self, world: World, verdict: Verdict) -> None:
-        self._world = world
-        self._verdict = verdict
-        self._source = _FIRMWARE if world.fakes.firmware else _CHIP
-        self._history: deque[tuple[float, Any, dict[str, float]]] = deque()
-        self._distorted_s = -_HISTORY_S
+class Readings(Check):
+    def __init__(self, truth: Truth, verdict: Verdict) -> None:
+        super().__init__(truth, verdict)
+        self._source = _FIRMWARE if self._world.fakes.firmware else _CHIP
+        self._probes: deque[tuple[float, dict[str, float]]] = deque()
+        self._distorted_s: dict[str, float] = {}
 
-    def remember(self, now_s: float, pack: PackTruth | None) -> None:
-        history = self._history
-        history.appendleft((now_s, pack, self._true_probes(pack)))
-        if now_s - history[-1][0] > _HISTORY_S:
-            history.pop()
-        if not self._world.conditions.isdisjoint(_DISTORTING):
-            self._distorted_s = now_s
+    def observe(self, now_s: float) -> None:
+        if true := self._true_probes():
+            self._probes.appendleft((now_s, true))
+            if now_s - self._probes[-1][0] > _HISTORY_S and len(self._probes) > 100:
+                self._probes.pop()
+        for name in DISTORTING.intersection(self._world.conditions):
+            self._distorted_s[name] = now_s
 
-    def check(self, snapshot: Snapshot) -> None:
-        if self._history[0][1] is not None:
+    def note_report(self, snapshot: Snapshot) -> None:
+        if self._truth.history:
             self._check_pack(snapshot)
         for name, value in snapshot.sensors.items():
-            self._check_probe(snapshot, name, value, *_PROBES[name])
+            if value is not None:
+                allowed, share = _PROBES[name]
+                true = self._recent(name, snapshot.time_s - allowed.age_s)
+                self._compare(name, value, true, allowed.error + share * abs(value))
         if (result := snapshot.insulation) is not None and result.status != "unknown":
             self._check_insulation(snapshot, result.status)
 
     def _check_pack(self, snapshot: Snapshot) -> None:
-        source, now = self._source, self._history[0][1]
-        undistorted = snapshot.time_s - self._distorted_s > source.cell.age_s
-        for index, cell_v in enumerate(snapshot.cells_v or () if undistorted else ()):
+        source, now = self._source, self._truth.history[0]
+        distorted = {name for name, at_s in self._distorted_s.items() if now.time_s - at_s < 2.5}
+
+        def recent(allowed: _Allowance) -> list[Sample]:
+            return list(self._truth.recent(now.time_s - snapshot.time_s + allowed.age_s))
+
+        cells_v = snapshot.cells_v if _WRONG_VOLTAGE.isdisjoint(distorted) else None
+        for index, cell_v in enumerate(cells_v or ()):
             if abs(cell_v - now.cells_v[index]) > source.cell.error:
-                true_v = [pack.cells_v[index] for pack in self._packs(snapshot, source.cell)]
+                true_v = [was.cells_v[index] for was in recent(source.cell)]
                 if cell_v < _DEAD_CELL_V and min(true_v) < _DEAD_CELL_V:
                     continue
                 self._compare(f"cell {index + 1}", cell_v, true_v, source.cell.error)
-        current_a = snapshot.current_a
-        if current_a is not None and abs(current_a - now.current_a) > source.current.error:
-            true_a = [pack.current_a for pack in self._packs(snapshot, source.current)]
-            self._compare("the current", current_a, true_a, source.current.error)
-        for value_c in snapshot.temperatures_c:
+        current_a = None if "current_frozen" in distorted else snapshot.current_a
+        error_a = max(source.current.error, _CURRENT_NOISE_V / self._world.pack.shunt_ohm)
+        if current_a is not None and abs(current_a - now.current_a) > error_a:
+            true_a = [was.current_a for was in recent(source.current)]
+            self._compare("the current", current_a, true_a, error_a)
+        for value_c in () if "thermistor_frozen" in distorted else snapshot.temperatures_c:
             if value_c is not None and abs(value_c - now.hottest_c) > source.temperature.error:
-                packs = self._packs(snapshot, source.temperature)
-                true_c = [each for pack in packs for each in (pack.coldest_c, pack.hottest_c)]
+                samples = recent(source.temperature)
+                true_c = [each for was in samples for each in (was.coldest_c, was.hottest_c)]
                 self._compare("a thermistor", value_c, true_c, source.temperature.error)
         for fet, closed in enumerate((snapshot.charge_fet, snapshot.discharge_fet)):
             if closed is not None and closed != now.gates[fet]:
-                gates = [pack.gates[fet] for pack in self._packs(snapshot, source.gates)]
-                self._compare("a FET", closed, gates, 0)
-
-    def _check_probe(
-        self, snapshot: Snapshot, name: str, value: float | None, allowed: _Allowance, share: float
-    ) -> None:
-        if value is not None:
-            true = [probes[name] for _, _, probes in self._since(snapshot.time_s - allowed.age_s)]
-            self._compare(name, value, true, allowed.error + share * abs(value))
+                self._compare("a FET", closed, [was.gates[fet] for was in recent(source.gates)], 0)
 
     def _check_insulation(self, snapshot: Snapshot, status: str) -> None:
         allowed, share = _INSULATION
-        recent = self._since(snapshot.time_s - allowed.age_s)
-        true = [probes["ohm_per_volt"] for _, _, probes in recent]
+        true = self._recent("ohm_per_volt", snapshot.time_s - allowed.age_s)
         low, high = {"ok": (500, 1e99), "warning": (100, 500), "fault": (0, 100)}[status]
         if max(true) < low * (1 - share) or min(true) > high * (1 + share):
-            self._verdict.add("4", f"the insulation was called {status} at {true[0]:.0f} Ω/V")
+            what = f"the insulation was called {status} at {true[0]:.0f} Ω/V"
+            self._fail("7", "wrong_reading", what)
 
     def _compare(self, what: str, value: float, true: list[Any], error: float) -> None:
         if not min(true) - error <= value <= max(true) + error:
             span = f"{min(true):.4g} to {max(true):.4g}"
-            self._verdict.add("4", f"{what} was reported as {value:.4g}, but was {span}")
+            self._fail("7", "wrong_reading", f"{what} was reported as {value:.4g}, but was {span}")
 
-    def _packs(self, snapshot: Snapshot, allowed: _Allowance) -> list[PackTruth]:
-        return [pack for _, pack, _ in self._since(snapshot.time_s - allowed.age_s)]
+    def _recent(self, name: str, since_s: float) -> list[float]:
+        """Newest first, down to the last sample before `since_s`."""
+        values = []
+        for time_s, true in self._probes:
+            values.append(true[name])
+            if time_s < since_s:
+                break
+        return values
 
-    def _since(self, time_s: float) -> Iterator[tuple[float, Any, dict[str, float]]]:
-        """Newest first, down to the last sample before `time_s`."""
-        for entry in self._history:
-            yield entry
-            if entry[0] < time_s:
-                return
-
-    def _true_probes(self, pack: PackTruth | None) -> dict[str, float]:
-        fakes = self._world.fakes
-        true = {} if pack is None else {"lmt01_temperature_c": pack.fet_c}
+    def _true_probes(self) -> dict[str, float]:
+        fakes, truth, true = self._world.fakes, self._truth, {}
+        if truth.has_fet_sensor:
+            true["lmt01_temperature_c"] = truth.history[0].fet_c
         if fakes.tipd201 is not None:
             true["tipd201_current_a"] = fakes.tipd201.true_current_a
             true["tipd201_battery_v"] = fakes.tipd201.true_battery_v
         if fakes.tida03050 is not None:
             true["tida03050_current_a"] = fakes.tida03050.true_current_a
             true["shunt_temperature_c"] = fakes.tida03050.true_temperature_c
-        if (bridge := fakes.tida01513) is not None:
-            lowest_ohm = min(bridge.true_r_pos_ohm, bridge.true_r_neg_ohm)
-            true["ohm_per_volt"] = lowest_ohm / bridge.true_battery_v
+        if (ohm_per_volt := truth.insulation_ohm_per_volt) is not None:
+            true["ohm_per_volt"] = ohm_per_volt
         return true

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
-from campaign.parts.exhaustive import rehearse, strike
+from campaign.parts.exhaustive import dry_run, inject_at
 from campaign.verdict import Verdict
 from campaign.world import I2C, World
 from packhal.fakes.faults import BusFault
@@ -28,7 +28,7 @@ _WHOLE_MAP_BYTES = 104
 
 
 def cases() -> Iterator[str]:
-    world, _ = rehearse("pack")
+    world, _ = dry_run("pack")
     log = world.fakes.buses[I2C].log
     # The last of each kind, so that a plain read is one of a pack in service.
     kinds = {(each.sent, len(each.received)): number for number, each in enumerate(log)}
@@ -43,7 +43,7 @@ def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
     if case in _BIT_TESTS:
         return _run_tests(_TESTS / _BIT_TESTS[case], log)
     number, fault, bit = case.split("/")
-    return strike("pack", I2C, int(number), partial(_flip, BusFault(fault), int(bit)), log)
+    return inject_at("pack", I2C, int(number), partial(_flip, BusFault(fault), int(bit)), log)
 
 
 def _flip(fault: BusFault, bit: int, world: World) -> None:
@@ -57,5 +57,7 @@ def _run_tests(path: Path, log: Callable[[str], None] | None) -> Verdict:
         log(done.stdout)
     verdict = Verdict()
     if done.returncode:
-        verdict.add("4", f"the single-bit tests of {path.name} failed, or there are none")
+        verdict.add(
+            "7", "bit_tests", f"the single-bit tests of {path.name} failed, or there are none"
+        )
     return verdict

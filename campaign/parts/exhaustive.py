@@ -19,7 +19,7 @@ _WAITING_S = {"tida03050": (3.0, 6.5), "tida01513": (1.85, 7.1)}
 
 def cases() -> Iterator[str]:
     for name in SCRIPTS:
-        world, operations = rehearse(name)
+        world, operations = dry_run(name)
         first_s, last_s = _WAITING_S.get(name, (0, 0))
         for key, number, time_s in operations:
             if _ONLY.get(name, key) == key and not first_s < time_s < last_s:
@@ -28,37 +28,37 @@ def cases() -> Iterator[str]:
 
 def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
     name, key, number, way = case.split("/")
-    verdict = strike(name, key, int(number), partial(_fail, key, way), log)
+    verdict = inject_at(name, key, int(number), partial(_fail, key, way), log)
     if way in _FLIPS and key in _NO_CHECKSUM:
-        verdict.violations = [each for each in verdict.violations if each.rule != "4"]
+        verdict.violations = [each for each in verdict.violations if each.rule != "7"]
     return verdict
 
 
-def strike(
+def inject_at(
     script: str,
     key: str,
     number: int,
-    blow: Callable[[World], None],
+    inject: Callable[[World], None],
     log: Callable[[str], None] | None,
 ) -> Verdict:
-    """Play a script, and call `blow` as that operation of that bus begins."""
-    struck = False
+    """Play a script, and call `inject` as that operation of that bus begins."""
+    injected = False
 
     def hook(world: World, bus: str) -> None:
-        nonlocal struck
-        if bus == key and world.buses[key].operations == number and not struck:
-            struck = True
+        nonlocal injected
+        if bus == key and world.buses[key].operations == number and not injected:
+            injected = True
             if log is not None:
                 log(f"{world.clock.now():9.4f} s  operation {number} begins")
-            blow(world)
+            inject(world)
 
     verdict = play(SCRIPTS[script], hook, log)
-    if not (struck or verdict.failed):
+    if not (injected or verdict.failed):
         raise ValueError(f"{script} has no operation {number} on {key}")
     return verdict
 
 
-def rehearse(script: str) -> tuple[World, list[tuple[str, int, float]]]:
+def dry_run(script: str) -> tuple[World, list[tuple[str, int, float]]]:
     """Play it undisturbed. Returns each operation as its bus, its number there and its time."""
     worlds, operations = set(), []
 

@@ -106,7 +106,7 @@ def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
     if done.returncode == 1 and caught:
         verdict.notes.append(f"rule {case}, {mutation.what}: caught\n    {caught[1]} ({caught[2]})")
     else:
-        verdict.add(case, f"NOT caught: {mutation.what}")
+        verdict.add("mutation", "not_caught", f"NOT caught: {mutation.what}")
     if log is not None:
         log(done.stdout + done.stderr)
     return verdict

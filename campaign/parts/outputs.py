@@ -1,4 +1,4 @@
-"""The real loop of `packhal run`, with its store and outputs: rule 8, and rules 5 and 7 on disk.
+"""The real loop of `packhal run`, with its store and outputs: rule 11, and rules 8 and 10 on disk.
 
 Virtual time stands still while a thread is blocked, so this part alone looks at real time.
 """
@@ -15,8 +15,8 @@ from typing import Any, TextIO, cast
 from unittest import mock
 
 from campaign import rigs
+from campaign.disturbances import pack
 from campaign.judge import Judge
-from campaign.mishaps import pack
 from campaign.process import process
 from campaign.verdict import Verdict
 from campaign.world import World
@@ -130,7 +130,9 @@ def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
             log(f"the longest cycle took {longest_s:.3f} s")
         if longest_s < _LONGEST_CYCLE_S:
             return verdict
-    verdict.add("8", f"a cycle took {longest_s:.1f} s with a {case.replace('-', ' ')}")
+    verdict.add(
+        "11", "slow_cycle", f"a cycle took {longest_s:.1f} s with a {case.replace('-', ' ')}"
+    )
     return verdict
 
 
@@ -138,6 +140,7 @@ def _protect_through(case: str) -> tuple[Verdict, float]:
     world = World(rigs.pack_rig(), {})
     judge, blockage = Judge(world), _Blockage()
     stopwatch = _Stopwatch(blockage)
+    world.pack.set_load(5)
     world.after(_TROUBLE_AT_S, lambda: world.pack.hold_temperature(70))
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -154,21 +157,23 @@ def _restart_on_a_short() -> Verdict:
     """Each run has time for one try, and `watch` looks on all the while."""
     world = World(rigs.pack_rig(retry_delay_s=3.0), {})
     judge = Judge(world)
-    short = pack.elusive_short(world, Random(0), "none")
+    short = pack.intermittent_short(world, Random(0), "none")
     next(short)
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder, "store.db")
         for _ in range(7):
             with _service(world, judge, store, 5.0) as service:
-                service.run([_Onlooker(store)])
+                service.run([_Watch(store)])
             with judge.looking():
                 record = Watcher(store).poll().record
     if not (record and record["latched"]):
-        judge.verdict.add("5", "a short that came back at every try was never latched")
+        judge.verdict.add(
+            "8", "endless_retries", "a short that came back at every try was never latched"
+        )
     return judge.close()
 
 
-class _Onlooker:
+class _Watch:
     def __init__(self, store: Path) -> None:
         self._store = store
 

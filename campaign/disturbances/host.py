@@ -3,20 +3,20 @@
 from collections.abc import Iterator
 from random import Random
 
-from campaign.mishaps import condition
+from campaign.disturbances import condition
 from campaign.world import World
 
-_ERRANDS = (None, None, "read", "doctor", "safe")
+_COMMANDS = (None, None, "read", "doctor", "safe")
 
 
-def crash(world: World, draw: Random, errand: str | None = None) -> Iterator[None]:
-    _plan_absence(world, draw, errand)
+def crash(world: World, draw: Random, command: str | None = None) -> Iterator[None]:
+    _plan_absence(world, draw, command)
     world.kill_host()
     yield
 
 
-def restart(world: World, draw: Random, errand: str | None = None) -> Iterator[None]:
-    _plan_absence(world, draw, errand)
+def restart(world: World, draw: Random, command: str | None = None) -> Iterator[None]:
+    _plan_absence(world, draw, command)
     world.exit_wanted = True
     yield
 
@@ -33,6 +33,6 @@ def clear(world: World, _: Random) -> Iterator[None]:
     yield
 
 
-def _plan_absence(world: World, draw: Random, errand: str | None) -> None:
+def _plan_absence(world: World, draw: Random, command: str | None) -> None:
     world.down_s = draw.choice((0.0, draw.uniform(0, 6)))
-    world.errand = errand or draw.choice(_ERRANDS)
+    world.command = command or draw.choice(_COMMANDS)

@@ -1,4 +1,4 @@
-"""Random scenarios: a rig and a handful of overlapping mishaps, all drawn from one seed."""
+"""Random scenarios: a rig and a handful of overlapping disturbances, all drawn from one seed."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -6,8 +6,8 @@ from random import Random
 from typing import NamedTuple
 
 from campaign import rigs
-from campaign.mishaps import boards, host, monitor, pack
-from campaign.scenario import Mishap, Scenario, Step, play
+from campaign.disturbances import boards, host, monitor, pack
+from campaign.scenario import Disturbance, Scenario, Step, play
 from campaign.verdict import Verdict
 
 _PARTS = {"BQ76920": (3, 5), "BQ76930": (6, 10), "BQ76940": (11, 15)}
@@ -15,12 +15,12 @@ _SOCS = (0.005, 0.03, 0.2, 0.5, 0.5, 0.8, 0.95, 0.995)
 
 
 class _Choice(NamedTuple):
-    mishap: Mishap
+    disturbance: Disturbance
     weight: float
     longest_s: float
 
     subject: str
-    """Two mishaps with one subject never overlap."""
+    """Two disturbances with one subject never overlap."""
 
 
 _HOST = (
@@ -29,20 +29,17 @@ _HOST = (
     _Choice(host.stall, 1, 4, "host"),
     _Choice(host.clear, 1, 0, "host"),
 )
-_USE = (
-    _Choice(pack.load, 10, 10, "load"),
-    _Choice(pack.charger, 8, 10, "charger"),
-    _Choice(partial(pack.temperature, low_c=6, high_c=39), 2, 10, "temperature"),
-)
-_HEALTHY = (*_USE, _Choice(monitor.noise, 6, 12, "bus"), _Choice(pack.imbalance, 3, 0, "cells"))
+_USE = (_Choice(pack.load, 10, 10, "load"), _Choice(pack.charger, 8, 10, "charger"))
+_HEALTHY = (*_USE, _Choice(monitor.noise, 6, 12, "bus"))
 _PACK = (
     *_HEALTHY,
+    _Choice(pack.imbalance, 3, 0, "cells"),
     *_HOST,
     _Choice(pack.heavy_load, 2, 15, "load"),
     _Choice(pack.overload, 2, 3, "load"),
     _Choice(pack.wrong_charger, 4, 8, "charger"),
     _Choice(pack.short, 4, 3, "short"),
-    _Choice(pack.elusive_short, 0.7, 45, "short"),
+    _Choice(pack.intermittent_short, 0.7, 45, "short"),
     _Choice(pack.temperature, 7, 9, "temperature"),
     _Choice(pack.hot_fets, 1, 7, "fets"),
     _Choice(pack.weak_cell, 3, 0, "weak"),
@@ -65,7 +62,13 @@ _PACK = (
     _Choice(monitor.garbled_replies, 2, 4, "bus"),
 )
 _BUSES = (_Choice(boards.bus_outage, 5, 14, "bus2"), _Choice(boards.bus_noise, 4, 8, "bus2"))
-_UART = (*_USE, *_HOST, *_BUSES, _Choice(boards.hung_firmware, 2, 12, "bus2"))
+_UART = (
+    *_USE,
+    *_HOST,
+    *_BUSES,
+    _Choice(partial(pack.temperature, high_c=95), 6, 30, "temperature"),
+    _Choice(boards.hung_firmware, 2, 12, "bus2"),
+)
 _SENSORS = (
     *_HOST,
     *_BUSES,
@@ -103,15 +106,6 @@ def draw_scenario(seed: int) -> Scenario:
     return Scenario(rig, steps, _end_s(steps), seed=seed)
 
 
-def draw_traits(draw: Random) -> dict[str, float]:
-    """A chip anywhere within its datasheet's limits."""
-    return {
-        "clock_error": draw.choice((-0.035, 0.035, draw.uniform(-0.035, 0.035))),
-        "gain_uv": draw.randint(365, 396),
-        "offset_mv": draw.randint(-60, 60),
-    }
-
-
 def _pack_scenario(draw: Random, seed: int, *, healthy: bool) -> Scenario:
     family = draw.choice(tuple(_PARTS))
     fet_sensor = draw.random() < 0.04
@@ -129,7 +123,9 @@ def _pack_scenario(draw: Random, seed: int, *, healthy: bool) -> Scenario:
     choices = _HEALTHY if healthy else _PACK + _BUSES * fet_sensor
     steps = _draw_steps(draw, choices, draw.randint(2, 8))
     end_s = _end_s(steps)
-    return Scenario(rig, [*steps, Step(end_s, 0, pack.calm)], end_s, draw_traits(draw), seed)
+    if not healthy:
+        steps.append(Step(end_s, 0, pack.back_to_normal))
+    return Scenario(rig, steps, end_s, rigs.draw_traits(draw), seed)
 
 
 def _draw_steps(draw: Random, choices: Sequence[_Choice], count: int) -> list[Step]:
@@ -140,14 +136,14 @@ def _draw_steps(draw: Random, choices: Sequence[_Choice], count: int) -> list[St
         if taken and draw.random() < 0.5:
             _, other = draw.choice(taken)
             at_s = other.at_s + other.lasts_s * draw.randint(0, 1) + 10 ** draw.uniform(-3, 0.5)
-        step = Step(at_s, choice.longest_s * draw.uniform(0.02, 1), choice.mishap)
+        step = Step(at_s, choice.longest_s * draw.uniform(0.02, 1), choice.disturbance)
         if not any(subject == choice.subject and _clash(step, other) for subject, other in taken):
             taken.append((choice.subject, step))
     return [step for _, step in taken]
 
 
 def _clash(one: Step, other: Step) -> bool:
-    """A mishap that lasts can linger for a second."""
+    """A disturbance that lasts can linger for a second."""
     first, second = sorted((one, other), key=lambda step: step.at_s)
     return bool(first.lasts_s) and second.at_s < first.at_s + first.lasts_s + 1.1
 

@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 from random import Random
 
-from campaign.mishaps import condition
+from campaign.disturbances import condition
 from campaign.world import World
 
 _FULL_V = {"nmc": 4.15, "lfp": 3.55}
 _TOO_HIGH_V = {"nmc": 4.32, "lfp": 3.72}
 _TOO_LOW_V = {"nmc": 2.65, "lfp": 2.4}
-_EVEN_V = 0.03
 
 
 def load(world: World, draw: Random, low_a: float = 0.2, high_a: float = 50.0) -> Iterator[None]:
@@ -32,9 +31,11 @@ def charger(world: World, draw: Random, low_a: float = 0.3, high_a: float = 9.0)
     world.pack.disconnect_charger()
 
 
-def wrong_charger(world: World, draw: Random) -> Iterator[None]:
+def wrong_charger(
+    world: World, draw: Random, low_a: float = 5, high_a: float = 30
+) -> Iterator[None]:
     """Too many volts, and often too many amps."""
-    world.pack.connect_charger(draw.uniform(5, 30), world.pack.series * 5.0)
+    world.pack.connect_charger(draw.uniform(low_a, high_a), world.pack.series * 5.0)
     yield
     world.pack.disconnect_charger()
 
@@ -45,7 +46,7 @@ def short(world: World, draw: Random) -> Iterator[None]:
     world.pack.remove_short()
 
 
-def elusive_short(world: World, draw: Random, effect: str | None = None) -> Iterator[None]:
+def intermittent_short(world: World, draw: Random, effect: str | None = None) -> Iterator[None]:
     """Strikes soon after the discharge FET closes, and is gone when the monitor looks for a load.
     It can pull the supply of the chip or of the host down with it."""
     pack, lasting, armed = world.pack, True, False
@@ -87,20 +88,52 @@ def temperature(
     """A thermistor sees the hottest of its cells, so only heat can be local."""
     temperature_c = draw.uniform(low_c, high_c)
     local = temperature_c > 45 and draw.random() < 0.5
+    _jump(world)
     world.pack.hold_temperature(temperature_c, _any_cell(world, draw) if local else None)
     yield
+    _jump(world)
     world.pack.hold_temperature(25.0)
     world.pack.hold_temperature(None)
 
 
+def overheated_cell(world: World, draw: Random) -> Iterator[None]:
+    """A minute at 95 °C, from outside. The cell looks sound once it has cooled."""
+    cell = _any_cell(world, draw)
+    world.pack.hold_temperature(95, cell)
+    world.after(60, lambda: world.pack.hold_temperature(None, cell))
+    with condition(world, "cell_overheated"):
+        yield
+
+
+def leaking_cell(world: World, draw: Random) -> Iterator[None]:
+    """An internal short that would empty the cell in 3 to 10 hours."""
+    cell = world.leaking_cell = _any_cell(world, draw)
+    current_a = world.pack.capacities_ah[cell - 1] / draw.uniform(3, 10)
+    world.pack.leak_cell(cell, world.pack.cells_v[cell - 1] / current_a)
+    with condition(world, "cell_leak"):
+        yield
+    world.pack.leak_cell(cell, None)
+
+
+def frozen_cell(world: World, draw: Random) -> Iterator[None]:
+    cell = _any_cell(world, draw)
+    world.pack.freeze_reading(cell)
+    with condition(world, "cell_frozen"):
+        yield
+    world.pack.freeze_reading(cell, frozen=False)
+
+
 def hot_fets(world: World, draw: Random) -> Iterator[None]:
-    world.pack.heat_fets(draw.uniform(100, 130))
-    yield
+    world.pack.heat_fets(draw.uniform(100, 120))
+    with condition(world, "fets_heated", lingers_s=1.0):
+        yield
     world.pack.heat_fets(25.0)
 
 
 def weak_cell(world: World, draw: Random) -> Iterator[None]:
     capacity, resistance = draw.uniform(0.3, 0.9), draw.uniform(1.2, 4)
+    _jump(world)
+    world.conditions.add("worn_cell")
     world.pack.weaken_cell(_odd_cell(world), capacity=capacity, resistance=resistance)
     yield
 
@@ -117,6 +150,7 @@ def imbalance(world: World, draw: Random) -> Iterator[None]:
     """Two neighbours are fuller than the rest, and high enough to be bled."""
     rest_v, full_v = (4.02, 4.1) if _of(world) == "nmc" else (3.4, 3.48)
     first = draw.randint(1, world.pack.series - 1)
+    _jump(world)
     world.pack.set_rest_voltage(rest_v)
     for cell in (first, first + 1):
         world.pack.set_rest_voltage(full_v + draw.uniform(0, 0.01), cell)
@@ -126,13 +160,15 @@ def imbalance(world: World, draw: Random) -> Iterator[None]:
 def stuck_fet(world: World, draw: Random) -> Iterator[None]:
     charge = draw.random() < 0.5
     world.pack.stick_fets(charge=charge, discharge=not charge)
-    yield
+    with condition(world, "fet_stuck"):
+        yield
     world.pack.stick_fets()
 
 
 def fets_stuck_under_load(world: World, draw: Random) -> Iterator[None]:
     world.pack.stick_fets(charge=True, discharge=True)
-    yield from load(world, draw, 2, 50)
+    with condition(world, "fet_stuck"):
+        yield from load(world, draw, 2, 50)
     world.pack.stick_fets()
 
 
@@ -140,35 +176,25 @@ def broken_thermistor(world: World, draw: Random) -> Iterator[None]:
     fitted = (world.pack.series + 4) // 5
     number = draw.randint(1, fitted)
     draw.choice((world.pack.open_thermistor, world.pack.short_thermistor))(number)
-    with condition(world, "thermistor_lost", *["only_thermistor_lost"] * (fitted == 1)):
+    with condition(world, "thermistor_lost"):
         yield
     world.pack.mend_thermistor(number)
 
 
 def open_wire(world: World, draw: Random, at_end: bool | None = None) -> Iterator[None]:
-    """A floating input shows only by its drift, so a deadline holds only while the cells agree."""
     pack = world.pack
     if at_end is None:
         at_end = draw.random() < 0.2
     wire = draw.choice((0, pack.series)) if at_end else draw.randint(1, pack.series - 1)
-    hazard = "end_wire_open" if at_end else "inner_wire_open"
-
-    def follow_cells() -> None:
-        cells_v = pack.cells_v
-        if hazard in world.conditions and max(cells_v) - min(cells_v) > _EVEN_V:
-            world.conditions.discard(hazard)
-        elif hazard in world.conditions:
-            world.after(0.5, follow_cells)
-
     pack.open_sense_wire(wire)
-    with condition(world, "wire_open", hazard):
-        follow_cells()
+    with condition(world, "wire_open"):
         yield
     pack.mend_sense_wire(wire)
 
 
-def calm(world: World, _: Random) -> Iterator[None]:
+def back_to_normal(world: World, _: Random) -> Iterator[None]:
     """Takes away every lasting reason for an open FET."""
+    _jump(world)
     world.pack.set_soc(0.5)
     world.pack.hold_temperature(25.0)
     world.pack.heat_fets(25.0)
@@ -180,14 +206,23 @@ def calm(world: World, _: Random) -> Iterator[None]:
 def _cell_at(world: World, voltage_v: float) -> Iterator[None]:
     cell = _odd_cell(world)
     soc = world.pack.socs[cell - 1]
+    _jump(world)
     world.pack.set_rest_voltage(voltage_v, cell)
     yield
+    _jump(world)
     world.pack.set_soc(soc, cell)
+
+
+def _jump(world: World) -> None:
+    """No real cell changes at once, so a battery manager may rightly be alarmed by it."""
+    if world.clock.now():
+        world.conditions.add("cells_jumped")
+        world.after(0.3, lambda: world.conditions.discard("cells_jumped"))
 
 
 def _odd_cell(world: World) -> int:
     """Always the same one: two neighbours that stray in opposite directions are an open wire."""
-    return world.settings.simulation.seed % world.pack.series + 1
+    return int(world.rig["simulation"].get("seed", 0)) % world.pack.series + 1
 
 
 def _any_cell(world: World, draw: Random) -> int:
@@ -195,5 +230,4 @@ def _any_cell(world: World, draw: Random) -> int:
 
 
 def _of(world: World) -> str:
-    assert world.settings.pack is not None
-    return world.settings.pack.family
+    return str(world.rig["pack"]["chemistry"])

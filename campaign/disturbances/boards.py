@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from random import Random
 
-from campaign.mishaps import condition
+from campaign.disturbances import condition
 from campaign.world import SWITCHES, World
 
 _OUTAGES = ("timeout", "stuck-high", "stuck-low", "unplugged", "lost-reply")

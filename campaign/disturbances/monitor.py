@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from random import Random
 
-from campaign.mishaps import condition
+from campaign.disturbances import condition
 from campaign.world import I2C, World
 from packhal.fakes.faults import BusFault
 
@@ -15,6 +15,8 @@ _FLIPS = ("flip-sent", "flip-received")
 _TIMEOUT_S = 1.0
 # Register and value: a trip that is out of reach, no delays, the die's temperature, no counter.
 _CORRUPTIONS = ((0x09, 0xFF), (0x0A, 0x00), (0x06, 0x9F), (0x08, 0xF0), (0x04, 0x10), (0x0B, 0x01))
+_DELAYS_AND_CURRENTS = (0x06, 0x08)
+_RESULTS = {"TS1": 0x2C, "CC": 0x32}
 
 
 def reboot(world: World, _: Random) -> Iterator[None]:
@@ -47,7 +49,10 @@ def adc_lost(world: World, _: Random) -> Iterator[None]:
 
 
 def corrupted_register(world: World, draw: Random) -> Iterator[None]:
-    world.upset_chip(lambda: world.chip.corrupt(*draw.choice(_CORRUPTIONS)), resets=False)
+    register, value = draw.choice(_CORRUPTIONS)
+    if register in _DELAYS_AND_CURRENTS:
+        world.corrupted_trip = (register, value)
+    world.upset_chip(lambda: world.chip.corrupt(register, value), resets=False)
     yield
 
 
@@ -78,6 +83,14 @@ def clipped_current(world: World, draw: Random) -> Iterator[None]:
     world.chip.force_code("CC", None)
 
 
+def frozen_current(world: World, _: Random) -> Iterator[None]:
+    return _frozen(world, "CC", "current_frozen")
+
+
+def frozen_thermistor(world: World, _: Random) -> Iterator[None]:
+    return _frozen(world, "TS1", "thermistor_frozen")
+
+
 def noise(world: World, draw: Random) -> Iterator[None]:
     """One transfer in twenty fails. That excuses nothing."""
     return _failing(world, _any_fault(world, draw), 0.05)
@@ -101,6 +114,14 @@ def garbled_replies(world: World, draw: Random) -> Iterator[None]:
         return
     with condition(world, "replies_garbled"):
         yield from _failing(world, "flip-received", 1.0)
+
+
+def _frozen(world: World, result: str, hazard: str) -> Iterator[None]:
+    first = _RESULTS[result]
+    world.chip.force_code(result, int.from_bytes(world.chip.registers[first : first + 2]))
+    with condition(world, hazard):
+        yield
+    world.chip.force_code(result, None)
 
 
 def _any_fault(world: World, draw: Random) -> str:

@@ -1,0 +1,1 @@
+"""Hours and days of ordinary use, with a charger and a load that answer the battery manager."""
