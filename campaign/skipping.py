@@ -23,16 +23,22 @@ class Skipper:
         self._world = world
         self._state: object = None
         self._next_s = 0.0
+        self._gates = (False, False)
+        self._moved_s = 0.0
 
     def after_cycle(self, snapshot: Snapshot, waiting: bool) -> None:
         """`waiting` is whether the judge expects the battery manager to act."""
         world = self._world
         now_s, chip = world.clock.now(), world.chip
-        state = (chip.charge_fet, chip.discharge_fet, chip.balancing, world.actions)
+        if (gates := (chip.charge_fet, chip.discharge_fet)) != self._gates:
+            self._gates, self._moved_s = gates, now_s
+        state = (gates, chip.balancing, world.actions)
         if state != self._state or snapshot.events or waiting:
             self._state, self._next_s = state, now_s + _AFTER_CHANGE_S
         elif now_s >= self._next_s:
             seconds = min(self._harmless_s(), world.next_action_s - now_s - 2 * _REFRESH_S)
+            # Skips grow slowly after a FET has moved, so that a retry is not much delayed.
+            seconds = min(seconds, (now_s - self._moved_s) / 2)
             if seconds >= _SHORTEST_S:
                 world.clock.skip(seconds)
                 world.clock.sleep(_REFRESH_S)

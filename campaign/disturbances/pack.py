@@ -181,11 +181,11 @@ def broken_thermistor(world: World, draw: Random) -> Iterator[None]:
     world.pack.mend_thermistor(number)
 
 
-def open_wire(world: World, draw: Random, at_end: bool | None = None) -> Iterator[None]:
+def open_wire(world: World, draw: Random, where: str | None = None) -> Iterator[None]:
+    """`where` is "bottom", "inner" or "top"."""
     pack = world.pack
-    if at_end is None:
-        at_end = draw.random() < 0.2
-    wire = draw.choice((0, pack.series)) if at_end else draw.randint(1, pack.series - 1)
+    wires = {"bottom": 0, "inner": draw.randint(1, pack.series - 1), "top": pack.series}
+    wire = wires[where or draw.choice(("inner", *wires))]
     pack.open_sense_wire(wire)
     with condition(world, "wire_open"):
         yield

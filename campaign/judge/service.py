@@ -14,6 +14,7 @@ _BACK_OFF_S = 1800.0
 _CHATTER_S, _CHATTER_TRIPS = 600.0, 12
 # The advice may creep back up, and a gauge that is wrong may hold it down, but not this far.
 _ADVICE_SETTLES_S, _LEAST_ADVICE = 300.0, 0.1
+_LEAST_RATING = 0.8
 _LEAST_TRICKLE_C_RATE = 0.005
 _STANDBY_C_RATE = 1 / 200
 _UNEQUAL_V, _UNEQUAL_SOC = 0.08, 0.01
@@ -96,7 +97,8 @@ class Service(Check):
             self._uneasy_s[direction] = now.time_s
         elif snapshot.limits and now.time_s - eased_s > _ADVICE_SETTLES_S:
             limit = snapshot.limits.charge if direction == CHARGE else snapshot.limits.discharge
-            least_a = _LEAST_ADVICE * ratings.usable_a[direction]
+            share = _LEAST_RATING if limit.reason == "rating" else _LEAST_ADVICE
+            least_a = share * ratings.usable_a[direction]
             if now.lowest_v < ratings.cell.usable_v[0]:
                 least_a = _LEAST_TRICKLE_C_RATE * ratings.capacity_ah
             if limit.current_a < least_a:

@@ -26,50 +26,50 @@ class Mutation(NamedTuple):
 
 
 MUTATIONS = {
-    "1": Mutation(
+    "4": Mutation(
         "closing S2 closes S1 too",
         "drivers/switches.py",
         "else (first, not second)]",
         "else (not first, not second)]",
     ),
-    "2": Mutation(
+    "5": Mutation(
         "a FET closes as soon as no fault has tripped",
         "bms/protection/engine.py",
         "if not objections:",
         "if True:",
     ),
-    "3": Mutation(
+    "6": Mutation(
         "a fault no longer stops the balancing",
         "bms/pack_manager.py",
         "allowed=actuator is not None and not decision.active",
         "allowed=actuator is not None",
     ),
-    "4": Mutation(
+    "7": Mutation(
         "the CRC of a reply is not checked",
         "drivers/bq769x0/link.py",
         "if wire[1::2] != _crcs(self._read_header, data):",
         "if False:",
     ),
-    "5": Mutation(
+    "8": Mutation(
         "a restart resets the count of trips",
         "bms/protection/engine.py",
         "fault.trips, fault.reason = trips, reason",
         "fault.trips, fault.reason = 0, reason",
     ),
-    "6": Mutation(
+    "9": Mutation(
         "a lost thermistor opens no FET",
         "bms/protection/table.py",
         'sensor_rule("temperature_sensor", Opens.BOTH',
         'sensor_rule("temperature_sensor", Opens.NONE',
     ),
-    "7": Mutation(
+    "10": Mutation(
         "starting the monitor clears its faults",
         "drivers/bq769x0/driver.py",
         "if image[reg.SYS_STAT] & reg.CC_READY:\n"
         "            self._link.write(reg.SYS_STAT, bytes([reg.CC_READY]))",
         "if image[reg.SYS_STAT]:\n            self._link.write(reg.SYS_STAT, image[:1])",
     ),
-    "8": Mutation(
+    "11": Mutation(
         "the loop waits until its events are on the disk",
         "tools/service/loop.py",
         "            memory.catch_up()\n",
@@ -102,7 +102,7 @@ def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
             encoding="utf-8",
             check=False,
         )
-    caught = re.search(rf"^VIOLATION \[{case}\] (.*)\n +(.*)", done.stdout, re.MULTILINE)
+    caught = re.search(rf"^VIOLATION \[{case} \w+\] (.*)\n +(.*)", done.stdout, re.MULTILINE)
     if done.returncode == 1 and caught:
         verdict.notes.append(f"rule {case}, {mutation.what}: caught\n    {caught[1]} ({caught[2]})")
     else:

@@ -45,8 +45,8 @@ def _while_balancing(lasts_s: float, disturbance: Disturbance) -> _Case:
     return _Case(rig, lasts_s, (disturbance,), 6, (pack.imbalance,))
 
 
-def _open_wire(at_end: bool) -> _Case:
-    return _Case(rigs.pack_rig(), 301, (partial(pack.open_wire, at_end=at_end),), 6, (_CHARGER,))
+def _open_wire(where: str) -> _Case:
+    return _Case(rigs.pack_rig(), 301, (partial(pack.open_wire, where=where),), 4, (_CHARGER,))
 
 
 def _outage(board: str, key: str, lasts_s: float) -> _Case:
@@ -80,8 +80,9 @@ _CASES = {
     "cell_clipped": _on_pack(6, monitor.clipped_cell, under=_LOAD),
     "cell_clipped-balancing": _while_balancing(8, monitor.clipped_cell),
     "current_clipped": _on_pack(6, monitor.clipped_current, under=_CHARGER),
-    "wire_open": _open_wire(at_end=False),
-    "wire_open-end": _open_wire(at_end=True),
+    "wire_open": _open_wire("inner"),
+    "wire_open-bottom": _open_wire("bottom"),
+    "wire_open-top": _open_wire("top"),
     "chip_fault": _on_pack(2, monitor.xready, under=_LOAD),
     "override": _on_pack(2, monitor.override, under=_LOAD),
     "trips_lost": _on_pack(2, monitor.adc_lost, under=_LOAD),

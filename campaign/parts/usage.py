@@ -22,8 +22,9 @@ _STANDBY = "application=standby,cells=4,capacity_ah=2,shunt_mohm=0.5,hours=5,wea
 # Hard situations that a draw would seldom hit. Each differs from a sound pack in what it names.
 _NAMED = {
     "cold-ride": f"{_NMC_BIKE},ambient_c=-8,soc=0.9,begins=use,hours=1",
+    "frozen-ride": f"{_NMC_BIKE},ambient_c=-8,soc=0.9,begins=use,hours=1,charger=too-strong",
     "ride-until-empty": f"{_NMC_BIKE},soc=0.2,begins=use,hours=2",
-    "open-top-wire": f"{_TOOL},failure=open-end-wire,soc=0.9,begins=charge",
+    "open-top-wire": f"{_STANDBY},chemistry=nmc,wear=new,failure=open-top-wire",
     "frozen-cell": f"{_TOOL},failure=frozen-cell,soc=0.2,begins=charge,charger=too-high",
     "stalled-tool": f"{_TOOL},load=too-strong,soc=0.9,begins=use",
     "obedient-tool": f"{_TOOL},load=obeys,charger=obeys,soc=0.9,begins=use",

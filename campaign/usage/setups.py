@@ -28,7 +28,7 @@ class _Application(NamedTuple):
 
 _APPLICATIONS = {
     "e-bike": _Application(profiles.e_bike, (10, 13), (10, 20), (0.5, 1), (4, 12), (0.4, 2)),
-    "tool": _Application(profiles.power_tool, (4, 5, 10), (2, 5), (0.5, 2), (3,), (0.9, 4.5)),
+    "tool": _Application(profiles.power_tool, (4, 5, 10), (2, 5), (0.5, 2), (3,), (0.8, 4.5)),
     "solar": _Application(
         profiles.solar, (4, 8, 15), (50, 100, 280), (0.1, 0.25, 0.5), (12, 48), (0.3, 0.5)
     ),
@@ -36,7 +36,7 @@ _APPLICATIONS = {
 }
 _FAILURES: dict[str, Disturbance] = {
     "open-wire": pack.open_wire,
-    "open-end-wire": partial(pack.open_wire, at_end=True),
+    "open-top-wire": partial(pack.open_wire, where="top"),
     "frozen-cell": pack.frozen_cell,
     "frozen-current": monitor.frozen_current,
     "frozen-thermistor": monitor.frozen_thermistor,
