@@ -3,6 +3,8 @@ from types import SimpleNamespace
 
 import pytest
 import usb.core
+from hypothesis import given
+from hypothesis import strategies as st
 from pyftdi.ftdi import Ftdi
 from pyftdi.usbtools import UsbTools
 
@@ -251,6 +253,31 @@ def test_a_stall_anywhere_in_a_renewal_is_reported_and_pulls_no_coil_in(number, 
         clock.sleep(2)
         changes = [time_s for time_s, _ in adapter.port().history("D5") if time_s > 2.0]
     assert not changes or (len(changes), changes[1] - changes[0] < 0.0005) == (2, True)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 130), st.sampled_from([FIRST, (False, False)])), max_size=9)
+)
+def test_renewals_at_any_times_hold_a_line_in_one_piece_and_fail_only_when_late(steps):
+    with open_rig() as rig:
+        outputs = rig.port.guarded_outputs(PINS, rest=REST)
+        rig.pins.record()
+        last_s, lapsed = rig.clock.now(), False
+        outputs.write(FIRST, 0.1)
+        for pause_ms, wanted in steps:
+            rig.clock.sleep(pause_ms / 1000)
+            try:
+                outputs.renew(wanted, 0.1)
+            except DeviceStateError:
+                assert rig.clock.now() - last_s > 0.095
+                lapsed = True
+            else:
+                assert not lapsed
+                last_s = rig.clock.now()
+        rig.clock.sleep(0.2)
+        history = rig.pins.history("D5")
+    assert all(gap_s <= 2e-6 for gap_s in spans(history, True))
+    assert history[-1][0] - last_s < 0.103
 
 
 def test_a_reset_by_another_program_is_not_taken_for_a_running_lease(rig):
