@@ -9,9 +9,9 @@ from packhal.hal.errors import BusError, ConfigError, UnavailableError
 from packhal.hal.ftdi import mpsse
 from packhal.hal.ftdi.chips import D_BANK, Chip, pin_name
 from packhal.hal.ftdi.discovery import Adapter
+from packhal.hal.ftdi.fair_lock import FairLock
 from packhal.hal.ftdi.link import Link
 from packhal.hal.ftdi.mpsse import Timing
-from packhal.hal.ftdi.turns import Turns
 from packhal.hal.ftdi.url import Url
 
 
@@ -40,7 +40,7 @@ class Engine:
     def __init__(self, url: Url, clock: Clock) -> None:
         self.url = url
         self.clock = clock
-        self.turns = Turns(clock, str(url))
+        self.lock = FairLock(clock, str(url))
         self.levels = 0
         """With `outputs` and `open_drain`: the pins between transfers, restored at a restart."""
         self.outputs = 0
@@ -61,16 +61,16 @@ class Engine:
 
     @property
     def chip(self) -> Chip:
-        with self.turns.take():
+        with self.lock.held():
             return (self._adapter or self._connect().adapter).chip
 
     def open(self) -> None:
-        with self.turns.take():
+        with self.lock.held():
             self._closed = False
             self._ready()
 
     def close(self) -> None:
-        with self.turns.take():
+        with self.lock.held():
             self._closed = True
             if self._link is not None:
                 try:
@@ -80,17 +80,17 @@ class Engine:
                     self._disconnect()
 
     @contextmanager
-    def turn(self, operation: str, *, beside_stream: bool = False) -> Iterator[None]:
+    def locked(self, operation: str, *, beside_stream: bool = False) -> Iterator[None]:
         """Have the port to oneself, open and in step."""
-        with self.turns.take():
+        with self.lock.held():
             if self.streaming and not beside_stream:
                 raise ConfigError(f"{self.url}: {operation}: close the stream on this port first")
             self._ready()
             yield
 
     @contextmanager
-    def talk(self, operation: str, advice: str = _CHECK_CABLE) -> Iterator[Link]:
-        """Within a turn, use the link. Leaving by any exception gets the engine restarted."""
+    def using_link(self, operation: str, advice: str = _CHECK_CABLE) -> Iterator[Link]:
+        """With the port locked, use the link. Any exception gets the engine restarted."""
         link = self._ready()
         self._in_step = False
         try:
@@ -112,8 +112,8 @@ class Engine:
         busy_s: float = 0.0,
         advice: str = _CHECK_CABLE,
     ) -> bytes:
-        """Within a turn, one round trip of commands that take `busy_s`."""
-        with self.talk(operation, advice) as link:
+        """With the port locked, one round trip of commands that take `busy_s`."""
+        with self.using_link(operation, advice) as link:
             if timing is not None and timing != self._timing:
                 self._timing = timing
                 commands = timing.commands + commands
@@ -158,7 +158,7 @@ class Engine:
         self.roles.update(wanted)
 
     def drive(self, operation: str, pins: int, levels: int) -> None:
-        """Within a turn, make `pins` outputs that stay at `levels`."""
+        """With the port locked, make `pins` outputs that stay at `levels`."""
         self.outputs |= pins
         self.levels = self.levels & ~pins | levels & pins
         self.transact(operation, self._restore_pins(), 1)

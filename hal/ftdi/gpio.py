@@ -16,14 +16,14 @@ class FtdiInputPin:
         self._operation = f"reading {pin_name(pin)}"
 
     def attach(self) -> None:
-        with self._engine.turn(self._operation):
+        with self._engine.locked(self._operation):
             self._engine.claim({self._pin: INPUT})
 
     def read(self) -> bool:
         engine, in_d_bank = self._engine, bool(self._pin & D_BANK)
-        with engine.turn(self._operation, beside_stream=in_d_bank):
+        with engine.locked(self._operation, beside_stream=in_d_bank):
             if engine.streaming or engine.leasing:
-                with engine.talk(self._operation) as link:
+                with engine.using_link(self._operation) as link:
                     levels = link.read_d_pins()
             elif in_d_bank:
                 levels = engine.transact(self._operation, mpsse.READ_D_PINS, 1)[0]
@@ -41,10 +41,10 @@ class FtdiOutputPin:
         self._operation = f"writing {pin_name(pin)}"
 
     def attach(self, level: bool) -> None:
-        with self._engine.turn(self._operation):
+        with self._engine.locked(self._operation):
             self._engine.claim({self._pin: _OUTPUT})
             self.write(level)
 
     def write(self, level: bool) -> None:
-        with self._engine.turn(self._operation):
+        with self._engine.locked(self._operation):
             self._engine.drive(self._operation, self._pin, self._pin if level else 0)

@@ -100,7 +100,7 @@ class FtdiGuardedOutputs:
 
     def attach(self) -> None:
         engine = self._engine
-        with engine.turn(_OPERATION):
+        with engine.locked(_OPERATION):
             taken = self._all | CLOCK | C_BANK
             pins = (1 << number for number in range(engine.chip.pin_count))
             engine.claim({pin: _ROLE if pin & taken else _SPARE_ROLE for pin in pins})
@@ -113,7 +113,7 @@ class FtdiGuardedOutputs:
 
     def write(self, levels: tuple[bool, ...], lease_s: float) -> None:
         wanted = self._checked(levels, lease_s)
-        with self._engine.turn(_OPERATION):
+        with self._engine.locked(_OPERATION):
             lease = self._lease
             if lease and {each.levels for each in lease.slices} == {wanted} and self._runs(lease):
                 left_s = lease.ends_s - self._engine.clock.now()
@@ -131,7 +131,7 @@ class FtdiGuardedOutputs:
         if wanted == self._rest_levels:
             self.write(levels, lease_s)
             return
-        with engine.turn(_OPERATION):
+        with engine.locked(_OPERATION):
             lease = self._lease
             if lease and self._runs(lease) and engine.clock.now() < (old_end_s := lease.ends_s):
                 added = self._extend(lease, wanted, lease_s)
@@ -140,7 +140,7 @@ class FtdiGuardedOutputs:
                 # A stall just before that write has driven the lines a second time. The chip
                 # cannot refuse, but the reset comes far sooner than a contactor can pull in.
                 if engine.clock.now() < old_end_s:
-                    with engine.talk(_OPERATION) as link:
+                    with engine.using_link(_OPERATION) as link:
                         lease.count_off(link.poll())
                     if len(lease.slices) > added:
                         return
@@ -152,7 +152,7 @@ class FtdiGuardedOutputs:
         )
 
     def read(self) -> tuple[bool, ...]:
-        with self._engine.turn(_OPERATION):
+        with self._engine.locked(_OPERATION):
             levels = self._read_pins()
         return tuple(bool(levels & pin) for pin in self._pins)
 
@@ -174,7 +174,7 @@ class FtdiGuardedOutputs:
     def _begin(self, levels: int, lease_s: float) -> None:
         engine = self._engine
         slices = _sliced(max(1, _whole_ticks(lease_s)), levels, lease_s)
-        with engine.talk(_OPERATION) as link:
+        with engine.using_link(_OPERATION) as link:
             link.set_low_latency(True)
             now_s = engine.clock.now()
             lease = self._lease = _Lease(engine.epoch, now_s, counted_s=now_s)
@@ -191,7 +191,7 @@ class FtdiGuardedOutputs:
         if too_little and levels == lease.slices[-1].levels:
             return 0
         slices = _sliced(max(1, ticks), levels, lease_s)
-        with self._engine.talk(_OPERATION) as link:
+        with self._engine.using_link(_OPERATION) as link:
             lease.add(slices)
             link.write(self._leased(slices))
         return len(slices)
@@ -219,7 +219,7 @@ class FtdiGuardedOutputs:
     def _count(self, lease: _Lease) -> None:
         """Bring the expected end of `lease` within what the chip reports."""
         clock = self._engine.clock
-        with self._engine.talk(_OPERATION) as link:
+        with self._engine.using_link(_OPERATION) as link:
             asked_s = clock.now()
             lease.count_off(link.poll())
             if asked_s + lease.least_left_s > lease.ends_s + _TICK_S:
@@ -235,7 +235,7 @@ class FtdiGuardedOutputs:
 
     def _read_pins(self) -> int:
         leased = {each.levels for each in self._lease.slices} if self._lease else set()
-        with self._engine.talk(_OPERATION) as link:
+        with self._engine.using_link(_OPERATION) as link:
             levels = link.read_d_pins() & self._all
             if leased and levels not in leased:
                 # The first look may have fallen between a lease and its renewal.

@@ -86,7 +86,7 @@ class FtdiI2C:
 
     def attach(self) -> None:
         engine = self._engine
-        with engine.turn("I2C set-up"):
+        with engine.locked("I2C set-up"):
             engine.claim(_ROLES)
             if engine.chip.open_drain:
                 engine.open_drain = CLOCK | DATA_OUT
@@ -103,7 +103,7 @@ class FtdiI2C:
         return self._transact(bytes(data), length)
 
     def _transact(self, data: bytes, length: int) -> bytes:
-        with self._engine.turn("I2C transaction"):
+        with self._engine.locked("I2C transaction"):
             # A chip cut off in the middle of a byte would take a transaction sent blind for data.
             if self._idle_in_epoch != self._engine.epoch:
                 self._clear_bus()

@@ -20,8 +20,8 @@ _LARGEST_WRITE = 1 << 20
 
 # The latency timer sends whatever replies there are. Transactions end with "send now" and want
 # it out of the way; streams and captures want it as short as it goes.
-_QUIET_LATENCY_MS = 255
-_EAGER_LATENCY_MS = 1
+_HIGH_LATENCY_MS = 255
+_LOW_LATENCY_MS = 1
 
 
 class Link:
@@ -32,7 +32,7 @@ class Link:
         self._port = port
         self._clock = clock
         self._ftdi = Ftdi()
-        self._latency_ms = _QUIET_LATENCY_MS
+        self._latency_ms = _HIGH_LATENCY_MS
         self._endpoint = 0x81 + 2 * (port - 1)
         self._packet_size = 512
 
@@ -94,16 +94,16 @@ class Link:
             self.adapter.open_ports.discard(self._port)
             self._forget(gone=gone)
 
-    def set_low_latency(self, eager: bool) -> None:
+    def set_low_latency(self, low: bool) -> None:
         """Whether replies come every millisecond, unasked."""
-        self._latency_ms = _EAGER_LATENCY_MS if eager else _QUIET_LATENCY_MS
+        self._latency_ms = _LOW_LATENCY_MS if low else _HIGH_LATENCY_MS
         with _translated():
             self._ftdi.set_latency_timer(self._latency_ms)
 
     @property
     def packet_rate(self) -> float:
-        """Reply bytes a second from which all packets are full, so that an eager read runs on."""
-        return (self._packet_size - _STATUS_SIZE) * 1000 / _EAGER_LATENCY_MS
+        """Reply bytes a second from which all packets are full, so that a read never ends early."""
+        return (self._packet_size - _STATUS_SIZE) * 1000 / _LOW_LATENCY_MS
 
     def write(self, commands: bytes, busy_s: float = 0.0) -> None:
         """`busy_s` is how long the commands take, which a full FIFO makes the host wait too."""
@@ -128,9 +128,9 @@ class Link:
     def read(self, length: int, busy_s: float = 0.0, *, or_more: bool = False) -> bytes:
         """`length` reply bytes, and with `or_more` any others that came with them."""
         replies = b""
-        patience = self.patience(busy_s + GRACE_S)
+        timeout = self.read_timeout(busy_s + GRACE_S)
         while len(replies) < length:
-            last_try = patience.spend()
+            last_try = timeout.spend()
             more = self.poll(length - len(replies))
             if last_try and not more:
                 raise BusTimeoutError(f"only {len(replies)} of {length} reply bytes came")
@@ -144,8 +144,8 @@ class Link:
         with _translated():
             return int(self._ftdi.read_pins())
 
-    def patience(self, seconds: float) -> "Patience":
-        return Patience(self._clock, seconds, self._latency_ms / 1000)
+    def read_timeout(self, seconds: float) -> "ReadTimeout":
+        return ReadTimeout(self._clock, seconds, self._latency_ms / 1000)
 
     def _claim_interface(self) -> None:
         import usb.util
@@ -204,7 +204,7 @@ class Link:
                 usb.util.dispose_resources(self.adapter.device)
 
 
-class Patience:
+class ReadTimeout:
     """A timeout over USB reads that ends even if the clock stands still.
 
     A read that brings little should last one period of the chip's latency timer. A chip can send

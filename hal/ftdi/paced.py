@@ -6,6 +6,7 @@ The host only keeps the queue topped up. Results are lost, without any flag, if 
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -15,7 +16,6 @@ from packhal.hal.ftdi.chips import WAIT_PIN
 from packhal.hal.ftdi.engine import INPUT
 from packhal.hal.ftdi.link import Link
 from packhal.hal.ftdi.spi import CHIP_SELECT, STREAM_NEEDS_PORT, FtdiSPI
-from packhal.hal.ftdi.timeline import Timeline
 from packhal.hal.paced import FrameBlock, Gap
 
 _OPERATION = "paced read"
@@ -41,7 +41,7 @@ class FtdiPacedReader:
 
     def attach(self) -> None:
         engine = self._spi.engine
-        with engine.turn(_OPERATION):
+        with engine.locked(_OPERATION):
             selects = {pin for pin, role in engine.roles.items() if role == CHIP_SELECT}
             if selects != {self._spi.select}:
                 raise ConfigError(f"{engine.url}: {STREAM_NEEDS_PORT}")
@@ -91,38 +91,38 @@ class _Stream:
             max(_FEWEST_QUEUED, math.ceil(queue_s / period_s)),
         )
         self._data = bytearray()
-        self._timeline = Timeline(period_s, self._clock.now())
+        self._timestamps = _Timestamps(period_s, self._clock.now())
         self._asked = self._received = self._delivered = 0
         self._polled_s = self._left_s = self._clock.now()
         self._epoch: int | None = None
 
     def start(self) -> None:
         engine, spi = self._engine, self._spi
-        with engine.turn(_OPERATION):
+        with engine.locked(_OPERATION):
             select = spi.park_clock() + engine.pins(spi.select, low=spi.select)
             self._epoch = engine.epoch
             engine.streaming = True
             engine.transact(_OPERATION, select + mpsse.READ_D_PINS, 1, timing=spi.timing)
-            with engine.talk(_OPERATION) as link:
+            with engine.using_link(_OPERATION) as link:
                 link.set_low_latency(True)
-                self._timeline = Timeline(self._period_s, self._clock.now())
+                self._timestamps = _Timestamps(self._period_s, self._clock.now())
                 self._top_up(link, 0)
                 self._left_s = self._clock.now()
 
     def read(self, count: int, timeout_s: float) -> FrameBlock:
         if count < 0 or not 0 <= timeout_s < math.inf:
             raise ConfigError(f"cannot read {count} frames within {timeout_s} s")
-        with self._talk() as link:
-            patience = link.patience(timeout_s)
+        with self._using_link() as link:
+            timeout = link.read_timeout(timeout_s)
             away_s = self._clock.now() - self._left_s
             if away_s > self._depth * self._period_s:
                 self._receive(link)  # Makes room for one large top-up, and so one gap.
         if away_s > _FRESH_S:
             self._pump(count)
         while self._kept < count:
-            last_try = patience.spend()
+            last_try = timeout.spend()
             came = self._pump(count)
-            if self._kept < count and (patience.out_of_reads or (last_try and not came)):
+            if self._kept < count and (timeout.out_of_reads or (last_try and not came)):
                 raise BusTimeoutError(
                     f"{self._engine.url}: {_OPERATION}: only {self._kept} of {count} results "
                     f"came in {timeout_s:g} s; {_CHECK_READY}"
@@ -133,7 +133,7 @@ class _Stream:
         engine = self._engine
         if self._epoch is None:
             return
-        with engine.turns.take():
+        with engine.lock.held():
             try:
                 if engine.holds(self._epoch):
                     self._finish()
@@ -146,20 +146,20 @@ class _Stream:
         return self._received - self._delivered
 
     @contextmanager
-    def _talk(self) -> Iterator[Link]:
+    def _using_link(self) -> Iterator[Link]:
         engine = self._engine
         if self._epoch is None:
             raise ConfigError(f"{engine.url}: {_OPERATION}: the stream is closed")
-        with engine.turn(_OPERATION, beside_stream=True):
+        with engine.locked(_OPERATION, beside_stream=True):
             if self._epoch != engine.epoch:
                 raise BusError(f"{engine.url}: {_OPERATION}: the port was reset; open a new stream")
-            with engine.talk(_OPERATION, _CHECK_READY) as link:
+            with engine.using_link(_OPERATION, _CHECK_READY) as link:
                 yield link
 
     def _pump(self, wanted: int) -> int:
         """Fill the chip's queue and empty its replies. Returns how many frames came."""
         before = self._received
-        with self._talk() as link:
+        with self._using_link() as link:
             self._cycle(link, wanted)
             if self._received - before > self._depth // 8:
                 self._cycle(link, wanted)  # The caller may pause next.
@@ -199,25 +199,25 @@ class _Stream:
         if received > self._asked:
             raise BusError("more frames came than were asked for")
         came, self._received = received - self._received, received
-        timeline = self._timeline
+        timestamps = self._timestamps
         if seam is not None and received >= seam[0]:
-            timeline.add(seam[0] - timeline.count, -math.inf, now_s)
-            timeline.interrupt(seam[1])
+            timestamps.add(seam[0] - timestamps.count, -math.inf, now_s)
+            timestamps.interrupt(seam[1])
         earliest_s, self._polled_s = self._polled_s - self._frame_s, asked_s
         if received < self._asked:  # The engine still waits, so no newer result has come.
             earliest_s = max(earliest_s, asked_s - self._period_s)
-        timeline.add(received - timeline.count, earliest_s, now_s)
+        timestamps.add(received - timestamps.count, earliest_s, now_s)
         return came
 
     def _take(self, count: int) -> FrameBlock:
         import numpy as np
 
-        timeline, size = self._timeline, count * self._frame_size
+        timestamps, size = self._timestamps, count * self._frame_size
         gaps = []
-        while timeline.gaps and timeline.gaps[0][0] < self._delivered + count:
-            number, lost = timeline.gaps.popleft()
+        while timestamps.gaps and timestamps.gaps[0][0] < self._delivered + count:
+            number, lost = timestamps.gaps.popleft()
             gaps.append(Gap(number - self._delivered, lost, certain=False))
-        times_s = np.array([timeline.times_s.popleft() for _ in range(count)], np.float64)
+        times_s = np.array([timestamps.times_s.popleft() for _ in range(count)], np.float64)
         data = bytes(self._data[:size])
         del self._data[:size]
         self._delivered += count
@@ -227,12 +227,12 @@ class _Stream:
         """Let the queue run out. If data-ready has died, only a reset ends the wait."""
         engine = self._engine
         silence_s = 3 * self._period_s + _SILENCE_MARGIN_S
-        with self._talk() as link:
-            patience = link.patience(silence_s)
+        with self._using_link() as link:
+            timeout = link.read_timeout(silence_s)
             while self._received < self._asked:
-                last_try = patience.spend()
+                last_try = timeout.spend()
                 if self._receive(link):
-                    patience = link.patience(silence_s)
+                    timeout = link.read_timeout(silence_s)
                 elif last_try:
                     break
             link.set_low_latency(False)
@@ -240,3 +240,40 @@ class _Stream:
             engine.restart()
         else:
             engine.drive(_OPERATION, self._spi.select, self._spi.select)
+
+
+class _Timestamps:
+    """When each frame became ready, and where some were lost: the adapter does not say."""
+
+    def __init__(self, period_s: float, start_s: float) -> None:
+        self.times_s: deque[float] = deque()
+        self.gaps: deque[tuple[int, int]] = deque()
+        """The number in the stream of the frame after each gap, and the estimated loss."""
+        self.count = 0
+        self._period_s = period_s
+        self._latest_s = start_s - period_s / 2
+        self._resumed_s: float | None = None
+
+    def interrupt(self, resumed_s: float) -> None:
+        """The engine may have been out of commands until `resumed_s`."""
+        self._resumed_s = resumed_s
+
+    def add(self, count: int, earliest_s: float, now_s: float) -> None:
+        """`count` more frames, the last of which became ready between the two times."""
+        if not count:
+            return
+        span_s = count * self._period_s
+        begin_s = self._latest_s
+        if self._resumed_s is not None:
+            begin_s = max(begin_s, self._resumed_s - self._period_s / 2)
+        # Counting periods alone would drift with the converter's oscillator.
+        end_s = min(max(begin_s + span_s, earliest_s), now_s)
+        if self._resumed_s is not None:
+            lost = max(0, round((end_s - span_s - self._latest_s) / self._period_s))
+            self.gaps.append((self.count, lost))
+            self._resumed_s = None
+            self._latest_s = max(self._latest_s, end_s - span_s)
+        step_s = (end_s - self._latest_s) / count
+        self.times_s.extend(end_s - step_s * left for left in range(count - 1, -1, -1))
+        self._latest_s = end_s
+        self.count += count

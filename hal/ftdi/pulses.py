@@ -28,7 +28,7 @@ class FtdiPulseInput:
         self._hz = Timing.at_most(hz).hz
 
     def attach(self) -> None:
-        with self._engine.turn("pulse input set-up"):
+        with self._engine.locked("pulse input set-up"):
             self._engine.claim(_ROLES)
 
     def capture(self, duration_s: float) -> SampledLevels:
@@ -37,13 +37,13 @@ class FtdiPulseInput:
                 f"a capture lasts above 0 and up to {_LONGEST_CAPTURE_S:g} s, not {duration_s}"
             )
         engine = self._engine
-        with engine.turn("pulse capture"):
+        with engine.locked("pulse capture"):
             # At full speed, as behind most USB isolators, packets are an eighth of the size.
-            with engine.talk("pulse capture") as link:
+            with engine.using_link("pulse capture") as link:
                 timing = Timing.at_most(min(self._hz, 8 * _FULLEST_PACKET * link.packet_rate))
             hz = timing.hz
             engine.transact("pulse capture", mpsse.READ_D_PINS, 1, timing=timing)
-            with engine.talk("pulse capture") as link:
+            with engine.using_link("pulse capture") as link:
                 link.set_low_latency(True)
                 bits, stalled = self._record(link, math.ceil(duration_s * hz / 8), hz)
                 link.set_low_latency(False)
@@ -67,9 +67,9 @@ class FtdiPulseInput:
         bits, previous, stalled = bytearray(), 0, False
         link.write(mpsse.repeated(mpsse.READ, size))
         left_s = clock.now()
-        patience = link.patience(GRACE_S)
+        timeout = link.read_timeout(GRACE_S)
         while len(bits) < size:
-            last_try = patience.spend()
+            last_try = timeout.spend()
             stalled |= clock.now() - left_s > fifo_s and size - len(bits) > limit
             more = link.poll()
             left_s = clock.now()
@@ -77,7 +77,7 @@ class FtdiPulseInput:
             previous = len(more)
             bits += more
             if more:
-                patience = link.patience(GRACE_S)
+                timeout = link.read_timeout(GRACE_S)
             elif last_try:
                 raise BusTimeoutError(f"only {len(bits)} of {size} bytes came")
         return bytes(bits), stalled

@@ -43,7 +43,7 @@ class FtdiSPI:
         self.timing = Timing.at_most(hz, phases=self._phases)
 
     def attach(self) -> None:
-        with self.engine.turn("SPI set-up"):
+        with self.engine.locked("SPI set-up"):
             if self.engine.sole_select not in (None, self.select):
                 raise ConfigError(f"{self.engine.url}: {STREAM_NEEDS_PORT}")
             self.engine.claim({**_BUS_ROLES, self.select: CHIP_SELECT})
@@ -62,7 +62,7 @@ class FtdiSPI:
         self.check_sampling(sampling)
         adaptive = sampling == Sampling.RETURNED_CLOCK
         timing = Timing.at_most(hz, phases=self._phases, adaptive=adaptive)
-        with self.engine.turn("SPI tuning"):
+        with self.engine.locked("SPI tuning"):
             if adaptive:
                 self.engine.claim({RETURNED_CLOCK: INPUT})
                 self._check_returned_clock()
@@ -84,7 +84,7 @@ class FtdiSPI:
             raise ConfigError(f"{len(data)} bytes are not whole frames of {frame_size} bytes")
         if not data:
             return b""
-        with self.engine.turn("SPI exchange"):
+        with self.engine.locked("SPI exchange"):
             adaptive = self.timing.adaptive
             if adaptive:
                 self._check_returned_clock()

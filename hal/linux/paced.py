@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from packhal.hal.errors import BusTimeoutError, ConfigError, PackhalError, UnavailableError
 from packhal.hal.linux import errnos, gpio
-from packhal.hal.linux.acquirer import GOOD, OVERTAKEN, RATE_TOLERANCE, RECORD, read_window_s
+from packhal.hal.linux.acquisition import GOOD, OVERTAKEN, RATE_TOLERANCE, RECORD, read_window_s
 from packhal.hal.linux.child import Child
 from packhal.hal.linux.edges import EdgeLine, wait_readable
 from packhal.hal.linux.pins import PinDevice
@@ -21,7 +21,7 @@ _PIPE_BYTES = 65536
 
 class _Link(NamedTuple):
     line: EdgeLine
-    acquirer: Child
+    acquisition: Child
 
 
 class LinuxPacedReader(PinDevice[_Link]):
@@ -62,7 +62,7 @@ class LinuxPacedReader(PinDevice[_Link]):
                 cleanup.enter_context(closing(stream))
                 self._streaming = True
                 cleanup.callback(self._end_stream, link)
-                link.acquirer.ask(
+                link.acquisition.ask(
                     [spi, link.line.watch(), theirs],
                     frame_size=frame_size,
                     hz=int(self._spi.hz),
@@ -88,15 +88,15 @@ class LinuxPacedReader(PinDevice[_Link]):
                 return
             # A link that is lost has been dropped, which ends the stream as well.
             with suppress(UnavailableError), self._using("end the stream"):
-                link.acquirer.ask()
+                link.acquisition.ask()
                 link.line.unwatch()
 
     def _connect(self, cleanup: ExitStack) -> _Link:
         line = cleanup.enter_context(closing(EdgeLine(gpio.find_chip(self._label), *self._pins)))
-        acquirer = Child("packhal.hal.linux.acquirer", f"the reader of {self._name}")
-        cleanup.enter_context(closing(acquirer))
-        acquirer.ask()
-        return _Link(line, acquirer)
+        acquisition = Child("packhal.hal.linux.acquisition", f"the reader of {self._name}")
+        cleanup.enter_context(closing(acquisition))
+        acquisition.ask()
+        return _Link(line, acquisition)
 
 
 class _Frame(NamedTuple):
@@ -107,7 +107,7 @@ class _Frame(NamedTuple):
 
 
 class _Stream:
-    """Turns the acquirer's records into blocks, and what is missing between them into gaps."""
+    """Turns the reader's records into blocks, and what is missing between them into gaps."""
 
     def __init__(self, pipe: int, spi: str, line: str, frame_size: int, period_s: float) -> None:
         self._pipe: int | None = pipe

@@ -63,7 +63,7 @@ class _Acquisition:
     def run(self, parent: Parent) -> None:
         watched = [self._line]
         events = b""
-        while not parent.wait(self._patience_s(events), watched):
+        while not parent.wait(self._timeout_s(events), watched):
             try:
                 events = read_events(self._line) or events if watched else b""
                 if events:
@@ -75,7 +75,7 @@ class _Acquisition:
                 with suppress(BlockingIOError, BrokenPipeError):
                     del self._backlog[: os.write(self._pipe, self._backlog)]
 
-    def _patience_s(self, events: bytes) -> float:
+    def _timeout_s(self, events: bytes) -> float:
         if events:
             return 0.0
         return _BACKLOG_RETRY_S if self._backlog else math.inf
