@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 run: $(VENV)/.installed
 	$(BIN)/packhal run demo $(ARGS)
 
+# Many containers turn the bytecode cache off. Each process of the tests would then compile packhal.
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --dist worksteal $(ARGS)
 
 lint: $(VENV)/.installed-dev types
 	$(BIN)/ruff check .

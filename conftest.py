@@ -1,14 +1,35 @@
-"""`pytest --rig FILE`: tests/rig, and nothing else, on a user's own boards.
+"""How the suite runs, and `pytest --rig FILE`: tests/rig, and nothing else, on a user's boards.
 
 pytest at first takes FILE for a test, and looks for options only in the folders above it. So this
 cannot be in tests/conftest.py.
 """
 
+import gc
+import os
 from pathlib import Path
 
 import pytest
 
 _HARMLESS = Path(__file__).parent / "tests" / "rig"
+
+# The matrices are small, so more threads only spin on the cores that other tests need.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# By default the collector searches every imported module and collected test again and again.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_auto_num_workers():
+    """Half as many again as there are cores: a third of the time, a test waits for a process."""
+    if "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ:
+        return None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (3 * (cores or 1) + 1) // 2
 
 
 def pytest_addoption(parser):

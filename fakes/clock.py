@@ -71,7 +71,11 @@ class VirtualClock:
                 self._take_turns_until(wake_s)
                 return
             self._run_next()
-        self._move_to(wake_s)
+        # A fake SPI sleeps for every byte, so this spares it a call.
+        if self._speed is None and wake_s > self._now_s:
+            self._now_s = wake_s
+        else:
+            self._move_to(wake_s)
 
     def skip(self, seconds: float, /) -> None:
         """Let time pass and run nothing. What falls due meanwhile runs late, at the next sleep."""

@@ -1,4 +1,5 @@
 import json
+import tempfile
 from dataclasses import dataclass
 
 import pytest
@@ -39,11 +40,17 @@ def packhal(capsys):
     return run
 
 
+@pytest.fixture(scope="session")
+def _private_root(tmp_path_factory):
+    return tmp_path_factory.mktemp("private")
+
+
 @pytest.fixture(autouse=True)
-def _private_folders(tmp_path_factory, monkeypatch):
+def _private_folders(_private_root, monkeypatch):
     """Keeps tests off the machine's rig locks and the user's own store."""
-    folder = tmp_path_factory.mktemp("private")
+    # Not `mktemp`, which lists all the earlier folders to number the next.
+    folder = tempfile.mkdtemp(dir=_private_root)
     for name in ("PACKHAL_LOCK_DIR", "XDG_STATE_HOME", "LOCALAPPDATA"):
-        monkeypatch.setenv(name, str(folder))
+        monkeypatch.setenv(name, folder)
     for name in ("STATE_DIRECTORY", "NOTIFY_SOCKET"):
         monkeypatch.delenv(name, raising=False)
