@@ -80,7 +80,8 @@ class InsulationSwitches:
     def closed(self, side: Side) -> Iterator[None]:
         """Close `side` for the length of a `with` block, and open it however the block ends.
 
-        Blocks for what is left of the dead time. Raises `ConfigError` if a switch is closed.
+        Blocks for what is left of the dead time. Raises `ConfigError` if a switch is closed,
+        and `DeviceStateError` at the end of a block in which the switch opened by itself.
         """
         side = _checked(side)
         if self._closed is not None:
@@ -90,6 +91,9 @@ class InsulationSwitches:
         try:
             self._close(side)
             yield
+            if self._closed is not None:
+                self._check_lease(side, self._written_s)
+                self._read_back(self._steps(side)[-1])
         finally:
             self.open_both()
 

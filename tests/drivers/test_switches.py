@@ -100,6 +100,30 @@ def test_a_failure_at_any_step_leaves_both_open(wiring, fault):
             assert_break_before_make(fake)
 
 
+@pytest.mark.parametrize("wiring", WIRINGS)
+def test_a_lease_that_lapses_inside_the_block_is_reported_at_its_end(wiring):
+    clock, fake, switches = wire(wiring)
+    with pytest.raises(DeviceStateError, match="by itself"), switches.closed(Side.POSITIVE):
+        clock.sleep(0.6)
+    assert fake.commanded == OPEN
+
+
+def test_a_switch_that_opens_before_its_lease_is_over_is_reported_too():
+    _, fake, switches = wire()
+    with pytest.raises(DeviceStateError, match="reads low"), switches.closed(Side.POSITIVE):
+        fake.outputs.write(fake.rest, 1.0)
+
+
+def test_a_lapsed_lease_does_not_hide_the_blocks_own_error():
+    def stall_and_fail():
+        clock.sleep(0.6)
+        raise KeyError
+
+    clock, _, switches = wire()
+    with pytest.raises(KeyError), switches.closed(Side.POSITIVE):
+        stall_and_fail()
+
+
 def test_a_line_stuck_active_keeps_the_other_switch_open():
     _, fake, switches = wire()
     switches.open_both()
