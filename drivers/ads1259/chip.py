@@ -11,7 +11,12 @@ from packhal.drivers.ads1259 import registers
 from packhal.drivers.ads1259.frames import Block, Result, decode, decode_block, frame_size
 from packhal.drivers.ads1259.port import Port
 from packhal.drivers.ads1259.registers import Command
-from packhal.drivers.ads1259.settings import FULL_SCALE_CODE, Settings, calibration_limit_s
+from packhal.drivers.ads1259.settings import (
+    FULL_SCALE_CODE,
+    Settings,
+    calibration_limit_s,
+    to_registers,
+)
 from packhal.drivers.ads1259.stream import (
     GatedConversions,
     RecoveringStream,
@@ -38,6 +43,8 @@ _TIMEOUT_MARGIN_S = 0.02
 
 _CALIBRATION_CHECK_SAMPLES = 4
 _CALIBRATION_TOLERANCE_CODES = FULL_SCALE_CODE // 1000
+_CALIBRATION_ATTEMPTS = 3
+_CALIBRATION_NUDGE_CODES = 4096
 
 
 class ADS1259:
@@ -123,11 +130,12 @@ class ADS1259:
     def calibrate_offset(self) -> int:
         """Take the present input as zero; the new `offset_code` is returned and kept.
 
-        Apply zero first: the chip switches nothing. Blocks for about 45 conversions. `DataError`,
-        with the old calibration kept, unless the input then reads zero to 0.1 % of full scale.
+        Apply zero first: the chip switches nothing. Blocks for about 45 conversions, and again
+        if the command seems lost. `DataError`, with the old calibration kept, unless the chip is
+        seen to calibrate and the input then reads zero to 0.1 % of full scale.
         """
-        found = self._run_calibration(Command.OFSCAL)
-        code = int.from_bytes(found[registers.OFC], "little", signed=True)
+        found = self._calibrate(Command.OFSCAL, registers.OFC, "offset_code")
+        code = int.from_bytes(found, "little", signed=True)
         self._adopt(replace(self._settings, offset_code=code), reading_code=0)
         return code
 
@@ -136,7 +144,7 @@ class ADS1259:
 
         Calibrate the offset first. Blocks and raises like `calibrate_offset`.
         """
-        code = int.from_bytes(self._run_calibration(Command.GANCAL)[registers.FSC], "little")
+        code = int.from_bytes(self._calibrate(Command.GANCAL, registers.FSC, "gain_code"), "little")
         self._adopt(replace(self._settings, gain_code=code), reading_code=FULL_SCALE_CODE)
         return code
 
@@ -226,13 +234,16 @@ class ADS1259:
                 "ADS1259: START began no conversion, so the result would be an old one: "
                 "check that the START pin is low, and that SPI runs at 100 kHz or more"
             )
+        # A pin that was seen to rise is enough, as the bit has been reported to stop falling.
+        # One that was not may be a loose wire resting low, so then the bit has to agree.
+        pin_rose = self._drdy is not None and self._drdy.read()
         conversion_s = self._settings.conversion_s
         deadline_s = self._clock.now() + 2 * conversion_s + _TIMEOUT_MARGIN_S
         self._clock.sleep(conversion_s * _SLOW_CLOCK)
         while True:
             overdue = self._clock.now() > deadline_s
-            # The bit has the last word: a loose DRDY wire may rest low.
-            if (self._drdy is None or not self._drdy.read()) and self._port.is_ready():
+            pin_low = self._drdy is None or not self._drdy.read()
+            if pin_low and (pin_rose or self._port.is_ready()):
                 return started_s + conversion_s
             if overdue:
                 raise self._timeout()
@@ -246,10 +257,33 @@ class ADS1259:
     def _fetch(self) -> bytes:
         return self._port.send(Command.RDATA, reply_size=frame_size(self._settings.checksum))
 
-    def _run_calibration(self, command: Command) -> bytes:
-        """The registers after it."""
+    def _calibrate(self, command: Command, span: slice, setting: str) -> bytes:
+        """The registers in `span`, once `command` has been seen to overwrite them.
+
+        The chip acknowledges nothing. Unchanged registers mean a lost command or the same result
+        as before, so the next attempt starts from another value.
+        """
         self._refuse_while_streaming()
-        self._port.prepare(self._settings, pulse=False)
+        code = getattr(self._settings, setting)
+        nudge = (
+            -_CALIBRATION_NUDGE_CODES if code > FULL_SCALE_CODE // 4 else _CALIBRATION_NUDGE_CODES
+        )
+        for attempt in range(_CALIBRATION_ATTEMPTS):
+            settings = replace(self._settings, **{setting: code + attempt * nudge})
+            before = to_registers(settings, pulse=False)
+            found = registers.writable_part(self._run_calibration(command, settings))
+            expected = bytearray(before)
+            expected[span] = found[span]
+            if found == expected and found != before:
+                return found[span]
+        raise DataError(
+            f"ADS1259: calibration failed: the chip did not carry out {command.name} in "
+            f"{_CALIBRATION_ATTEMPTS} attempts: check the wiring, and that the START pin is low"
+        )
+
+    def _run_calibration(self, command: Command, settings: Settings) -> bytes:
+        """The registers after it."""
+        self._port.prepare(settings, pulse=False)
         self._port.forget()
         self._port.send(Command.START, command)
         # Even a poll of the status bit may disturb it, so the whole time is waited out.

@@ -1,3 +1,5 @@
+import itertools
+import operator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -291,6 +293,60 @@ def test_a_calibration_that_is_misread_is_dropped(rig):
     with pytest.raises(DataError, match="differ"):
         rig.adc.calibrate_offset()
     assert rig.adc.settings.offset_code == 0
+
+
+def lose(rig, is_lost):
+    """Transfers for which `is_lost(count, data)` gives other bytes reach the chip as those."""
+    exchange, count = rig.spi.exchange, itertools.count()
+    rig.spi.exchange = lambda data: exchange(is_lost(next(count), data) or data)
+
+
+CALIBRATIONS = [("calibrate_offset", 2e-3, 0.0), ("calibrate_gain", 2.498, 2.5)]
+
+
+@pytest.mark.parametrize(("method", "input_v", "wanted_v"), CALIBRATIONS)
+def test_a_calibration_that_loses_any_one_transfer_is_right_or_raises(method, input_v, wanted_v):
+    succeeded = 0
+    for lost in range(40):
+        rig = Wired(rate_sps=1200, chip={"input_v": input_v})
+        lose(rig, lambda count, data, lost=lost: count == lost and bytes(len(data)))
+        try:
+            getattr(rig.adc, method)()
+        except PackhalError:
+            assert rig.adc.settings == Wired(rate_sps=1200).adc.settings
+        else:
+            succeeded += 1
+            del rig.spi.exchange
+            assert rig.adc.read().volts[0] == pytest.approx(wanted_v, abs=1e-5)
+    assert succeeded > 10
+
+
+@pytest.mark.parametrize(("method", "input_v", "_"), CALIBRATIONS)
+@pytest.mark.parametrize("mask", [b"\xff\x00", b"\x00\xff"], ids=["command", "start"])
+def test_a_calibration_that_never_reaches_the_chip_raises(method, input_v, _, mask):
+    rig = Wired(chip={"input_v": input_v})
+    commands = (b"\x08\x18", b"\x08\x19")
+    lose(rig, lambda _, data: data in commands and bytes(map(operator.and_, data, mask)))
+    with pytest.raises(DataError, match="did not carry out"):
+        getattr(rig.adc, method)()
+
+
+def test_a_calibration_may_find_what_it_found_before():
+    rig = Wired(chip={"input_v": 0.0})
+    assert rig.adc.calibrate_offset() == rig.adc.calibrate_offset() == 0
+
+
+def test_a_wired_pin_does_not_need_the_status_bit_to_fall():
+    def bit_stays_high(data):
+        reply = exchange(data)
+        return reply[:-1] + bytes([reply[-1] | 0x80]) if data[-3:-1] == b"\x22\x00" else reply
+
+    rig = Wired(pin=True)
+    exchange, rig.spi.exchange = rig.spi.exchange, bit_stays_high
+    assert rig.adc.read_volts(3) == volts(1)
+    lose(rig, lambda _, data: data[0] == Command.START and b"\x00" + data[1:])
+    with pytest.raises(BusTimeoutError):  # The pin is still low from the last result.
+        rig.adc.read()
 
 
 def test_sleeps_and_wakes(rig):
