@@ -5,11 +5,11 @@ Recording and replay share these classes, so they cannot disagree about a call's
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar, cast
 
 from packhal.hal.i2c import I2CDevice
 from packhal.hal.paced import FrameBlock, FrameStream, PacedReader
-from packhal.hal.pins import GuardedOutputs, InputPin, OutputPin
+from packhal.hal.pins import GuardedOutputs, InputPin, OutputPin, RenewableOutputs
 from packhal.hal.pulses import EdgeTimes, PulseInput, SampledLevels
 from packhal.hal.spi import Sampling, TunableSPIDevice
 from packhal.hal.trace.steps import Fields
@@ -108,7 +108,7 @@ class TracedSPI(_Traced[TunableSPIDevice]):
             hz=float(hz),
             sampling=str(sampling),
         )["actual_hz"]
-        return self.hz
+        return float(self.hz)
 
 
 class TracedPacedReader(_Traced[PacedReader]):
@@ -183,6 +183,14 @@ class TracedGuardedOutputs(_Traced[GuardedOutputs]):
         self._tell(
             "write",
             lambda: self._device.write(levels, lease_s),
+            levels=_levels(levels),
+            lease_s=float(lease_s),
+        )
+
+    def renew(self, levels: tuple[bool, ...], lease_s: float) -> None:
+        self._tell(
+            "renew",
+            lambda: cast(RenewableOutputs, self._device).renew(levels, lease_s),
             levels=_levels(levels),
             lease_s=float(lease_s),
         )

@@ -23,6 +23,8 @@ class Trace:
     ending: str
     """Why the entries stop where they do."""
 
+    simulated: bool
+
 
 def read_trace(path: str | os.PathLike[str]) -> Trace:
     """Everything up to the first dropped record: what follows a hole cannot be replayed."""
@@ -31,7 +33,7 @@ def read_trace(path: str | os.PathLike[str]) -> Trace:
     )
     number, line = next(lines, (1, ""))
     header = _header(path, line)
-    trace = Trace(0.0, [], "the file is cut short")
+    trace = Trace(0.0, [], "the file is cut short", header.get("simulated") is True)
     decoder = Decoder()
     try:
         trace.start_s = finite_number(header.get("start_s"))

@@ -43,6 +43,7 @@ OPERATIONS = {
     "output.write": Shape("level"),
     "guarded.open": Shape("", "rest"),
     "guarded.write": Shape("levels lease_s"),
+    "guarded.renew": Shape("levels lease_s"),
     "guarded.read": Shape("", "levels"),
     "guarded.close": Shape(""),
     "uart.open": Shape(""),

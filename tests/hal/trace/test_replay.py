@@ -74,6 +74,7 @@ def use_every_contract(clock, i2c, spi, paced, sampled, edges, inward, outward, 
     seen += [sampled.capture(0.01), list(edges.capture(0.01).times_s)]
     outward.write(True)
     guarded.write((True, False), 0.1)
+    guarded.renew((True, False), 0.1)
     uart.write(b"hello")
     seen += [inward.read(), guarded.rest, guarded.read(), uart.read(), clock.now()]
     guarded.close()
@@ -99,8 +100,8 @@ def test_every_contract_comes_back_as_it_was(tmp_path):
         (devices.TracedUart, "uart", Loopback()),
     ]
     with Recorder(trace := tmp_path / "trace", clock) as recorder:
-        taped = [kind(recorder, name, lambda end=end: end) for kind, name, end in ends]
-        recorded = use_every_contract(recorder, *taped)
+        traced = [kind(recorder, name, lambda end=end: end) for kind, name, end in ends]
+        recorded = use_every_contract(recorder, *traced)
     with Replay(trace) as replay:
         replayed = [getattr(replay, name)(name) for _, name, _ in ends]
         assert use_every_contract(replay.clock, *replayed) == recorded
