@@ -22,6 +22,8 @@ _CORNER_TRACES = 100
 _BOARDS = 300
 _BOARDS_WITH_ADC = 60
 _RANDOM_FAULTS = 100
+_BRIEF_FAULTS = 40
+_HEALTHY_PACKS = 90
 _FAULT_TIMES_S = (0.0, 0.04, 0.06, 0.1, 0.5, 1.0, 2.0, 2.05, 2.08, 3.0, 4.0, 4.09, 4.2, 4.27)
 
 
@@ -87,17 +89,18 @@ def _alarm() -> list[Figure]:
     swept = [
         _rigs.alarm_after_fault(at_s, sides, ohm, c_pos_f=1e-6, c_neg_f=1e-6, seed=1)
         for at_s in _FAULT_TIMES_S
-        for sides, ohm in ((["pos"], 30e3), (["neg"], 180e3), (["pos", "neg"], 0.0))
+        for sides, ohm in ((["pos"], 30e3), (["neg"], 30e3), (["pos", "neg"], 0.0))
     ]
     rng = np.random.default_rng(0)
     for seed in range(_RANDOM_FAULTS):
         r_pos_ohm, r_neg_ohm = 250e3 * 40 ** rng.random(2)
-        half_f = 1e-6 / 1000 ** rng.random()
+        half_f = 1e-6 / (1000 ** rng.random() if seed % 4 == 0 else 1)
         swept.append(
             _rigs.alarm_after_fault(
                 rng.uniform(0, 6),
                 [["pos"], ["neg"], ["pos", "neg"]][seed % 3],
-                180e3 / 100 ** rng.random(),
+                35e3 / 100 ** rng.random(),
+                battery_v=_rigs.driving_v if seed % 2 else 400.0,
                 r_pos_ohm=r_pos_ohm,
                 r_neg_ohm=r_neg_ohm,
                 c_pos_f=half_f,
@@ -107,8 +110,48 @@ def _alarm() -> list[Figure]:
         )
     alarm_s, last_ok_s = np.max(swept, axis=0)
     return [
-        Figure(f"{len(swept)} faults: longest time to the alarm", alarm_s, "s", at_most=10),
+        Figure(f"{len(swept)} faults: longest time to the alarm", alarm_s, "s", at_most=3.8),
         Figure("  latest ok after a fault", max(0.0, 1e3 * last_ok_s), "ms", at_most=50),
+    ]
+
+
+def _brief_faults() -> list[Figure]:
+    """5 kΩ, once, on either side, with 20 nF or 2 µF."""
+    figures = []
+    for length_s in (0.05, 0.5):
+        found = 0
+        for seed in range(_BRIEF_FAULTS):
+            rng = np.random.default_rng(seed)
+            at_s, half_f = rng.uniform(0.1, 4.2), rng.choice([1e-8, 1e-6])
+            fault = {f"r_{rng.choice(['pos', 'neg'])}_ohm": _rigs.pulsed(5e3, length_s, 99, at_s)}
+            rig = _rigs.make_rig(c_pos_f=half_f, c_neg_f=half_f, seed=seed, **fault)
+            found += _rigs.first_fault(rig, at_s + length_s) is not None
+        figures.append(Figure(f"faults of {length_s} s found", 100 * found / _BRIEF_FAULTS, "%"))
+    return figures
+
+
+def _healthy() -> list[Figure]:
+    """1000 Ω/V to 100 times that, at 46 to 460 V, with a battery that moves by up to 7.5 %."""
+    statuses = []
+    for seed in range(_HEALTHY_PACKS):
+        rng = np.random.default_rng(seed)
+        mean_v, half_f = 46 * 10 ** rng.random(), 1e-6 / 1000 ** rng.random()
+        r_pos_ohm, r_neg_ohm = 1000 * mean_v * 100 ** rng.random(2)
+        swing = _traces.swing_v(_traces.SHAPES[seed % len(_traces.SHAPES)], seed) / 400
+        volts = mean_v * (1 + np.concatenate([swing, swing[::-1]]))
+        rig = _rigs.make_rig(
+            battery_v=lambda time_s, volts=volts: volts[int(time_s * 2000) % len(volts)],
+            r_pos_ohm=r_pos_ohm,
+            r_neg_ohm=r_neg_ohm,
+            c_pos_f=half_f,
+            c_neg_f=half_f,
+            seed=seed,
+        )
+        statuses += [rig.monitor.measure().status for _ in range(2)]
+    alarms = statuses.count("warning") + statuses.count("fault")
+    return [
+        Figure(f"{len(statuses)} measurements of healthy packs: alarms", alarms, "", at_most=0),
+        Figure("  unknown", statuses.count("unknown"), ""),
     ]
 
 
@@ -130,4 +173,6 @@ def measure() -> list[Figure]:
             circuit=_rigs.FAKE_CIRCUIT,
         ),
         *_alarm(),
+        *_brief_faults(),
+        *_healthy(),
     ]

@@ -8,7 +8,7 @@ from packhal.hal import ConfigError
 
 # Beyond any real part, and far from where the arithmetic overflows.
 _LARGEST_VALUE = 1e15
-_LARGEST_TOLERANCE = 0.1
+LARGEST_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -58,9 +58,9 @@ class BridgeCircuit:
                     f"the bridge's {field.name} must be from {least} to {_LARGEST_VALUE:g}, "
                     f"not {value}"
                 )
-            if field.name.endswith("_tolerance") and value > _LARGEST_TOLERANCE:
+            if field.name.endswith("_tolerance") and value > LARGEST_TOLERANCE:
                 raise ConfigError(
-                    f"the bridge's {field.name} is a fraction of at most {_LARGEST_TOLERANCE} "
+                    f"the bridge's {field.name} is a fraction of at most {LARGEST_TOLERANCE} "
                     f"(1 % is 0.01), not {value}"
                 )
         if not self.output_min_v < self.reference_v < self.output_max_v:
@@ -103,8 +103,8 @@ class InsulationBridge(Protocol):
         """Its parts."""
 
     @property
-    def battery_offset_v(self) -> float:
-        """The most by which a sample's `battery_v` can be off, besides its gain error."""
+    def battery_offset_gain(self) -> float:
+        """The error in a sample's `battery_v` for each volt of the ADC's offset."""
 
     def sample(self) -> BridgeSample:
         """The signals now. It moves no switch, and raises `PackhalError` if it cannot read."""

@@ -6,19 +6,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from packhal.bms.insulation import plausibility
+from packhal.bms.insulation import disturbance, plausibility
 from packhal.bms.insulation.branch import white_noise
-from packhal.bms.insulation.settings import InsulationSettings
-from packhal.bms.insulation.trace import Trace, from_rows
+from packhal.bms.insulation.settings import InsulationSettings, Method
+from packhal.bms.insulation.solver import allowed_misfit_v
+from packhal.bms.insulation.trace import Floats, Trace, from_rows
 from packhal.drivers.insulation_bridge import InsulationBridge
 from packhal.drivers.switches import Side
 from packhal.hal import BusError, Clock, DataError
 
 _REST_SAMPLES = 6
+_LEAST_CLOSED_SAMPLES = 12
 _MOST_FAILURES_IN_A_ROW = 3
 _CHECK_EVERY = 6
 _LONGEST_SLEEP_S = 0.01
 _SWITCH_TIME_MARGIN = 1.25
+_WATCHED_SAMPLES = 48
+_LONGEST_GAP_PERIODS = 4
+_LONGEST_FALL_S = 0.3
 
 
 class Acquisition:
@@ -38,15 +43,21 @@ class Acquisition:
         self._rows: list[tuple[float, ...]] = []
         self._edges_s: list[tuple[float, float]] = []
         self._due_s = clock.now()
+        self.changed = False
+        """Whether a phase was broken off because the circuit changed."""
 
-    def record_phase(self, side: Side, duration_s: float) -> None:
-        """See both amplifiers at rest, so that no switch is stuck closed; then close one."""
+    def record_phase(self, side: Side, duration_s: float, *, settled_s: float = math.inf) -> None:
+        """See both amplifiers at rest, so that no switch is stuck closed; then close one.
+
+        The phase has at least 12 samples. It ends early if the circuit changes, or if it has
+        settled after `settled_s`.
+        """
         switches = self._board.switches
         self._record(None, switches.dead_time_s)
         closing_s = self._clock.now()
         with switches.closed(side):
             self._add_edge(closing_s)
-            self._record(side, duration_s)
+            self._record(side, duration_s, settled_s)
             opening_s = self._clock.now()
         self._add_edge(opening_s)
 
@@ -56,6 +67,7 @@ class Acquisition:
             from_rows(self._rows),
             edges_s=np.array(self._edges_s[:-1]),
             switch_time_s=self._settings.switch_time_s,
+            battery_offset_gain=self._board.battery_offset_gain,
         )
 
     def wait_until(self, time_s: float) -> None:
@@ -72,16 +84,57 @@ class Acquisition:
         self._edges_s.append((earliest_s, self._clock.now()))
         self._due_s = self._clock.now() + _SWITCH_TIME_MARGIN * self._settings.switch_time_s
 
-    def _record(self, side: Side | None, duration_s: float) -> None:
+    def _record(self, side: Side | None, duration_s: float, settled_s: float = math.inf) -> None:
         first = len(self._rows)
-        end_s = self._clock.now() + duration_s
-        count = 0
-        while count < _REST_SAMPLES or self._clock.now() < end_s:
+        start_s = self._clock.now()
+        count, least = 0, _REST_SAMPLES if side is None else _LEAST_CLOSED_SAMPLES
+        while count < least or self._clock.now() < start_s + duration_s:
             self._sample(side)
             count += 1
-            if count % _CHECK_EVERY == 0:
-                self._check(side, max(first, len(self._rows) - 2 * _CHECK_EVERY))
+            if count % _CHECK_EVERY:
+                continue
+            self._check(side, max(first, len(self._rows) - 2 * _CHECK_EVERY))
+            if side is None or self._settings.method != Method.FIT:
+                continue
+            watched = max(first, len(self._rows) - _WATCHED_SAMPLES)
+            if disturbance.has_changed(*self._signals(side, watched)):
+                self.changed = True
+                self._follow_fall(side)
+                break
+            if self._rows[-1][0] - start_s >= settled_s:
+                if disturbance.has_settled(*self._signals(side, first)):
+                    break
+                settled_s *= 2
         self.wait_until(self._due_s)
+
+    def _follow_fall(self, side: Side) -> None:
+        """Go on while the other terminal falls towards the chassis: how far tells the fault."""
+        end_s = self._clock.now() + _LONGEST_FALL_S
+        sign = 1 if side == Side.POSITIVE else -1
+        while self._clock.now() < end_s:
+            _, terminal_v, battery_v, allowed_v = self._signals(side, len(self._rows) - 3)
+            other_v = battery_v - sign * terminal_v
+            if not other_v[0] - other_v[-1] > allowed_v / 2:
+                return
+            self._sample(side)
+            self._check(side, len(self._rows) - 2 * _CHECK_EVERY)
+
+    def _signals(self, side: Side, first: int) -> tuple[Floats, Floats, Floats, float]:
+        """Time, the closed switch's terminal, the battery and the misfit that is allowed.
+
+        They begin at row `first`, or after the host last stalled.
+        """
+        trace, circuit = from_rows(self._rows[first:]), self._board.circuit
+        if side == Side.POSITIVE:
+            output_v, gain = trace.iso_pos_v, circuit.series_pos_ohm / circuit.feedback_pos_ohm
+        else:
+            output_v, gain = trace.iso_neg_v, circuit.series_neg_ohm / circuit.feedback_neg_ohm
+        terminal_v = circuit.reference_v + (circuit.reference_v - output_v) * gain
+        steps_s = np.diff(trace.time_s)
+        stalls = np.flatnonzero(steps_s > _LONGEST_GAP_PERIODS * steps_s.min())
+        kept = slice(stalls[-1] + 1 if stalls.size else 0, None)
+        allowed_v = allowed_misfit_v(float(trace.battery_v[-1]), circuit, self._settings)
+        return trace.time_s[kept], terminal_v[kept], trace.battery_v[kept], allowed_v
 
     def _sample(self, side: Side | None) -> None:
         for tries_left in reversed(range(_MOST_FAILURES_IN_A_ROW)):

@@ -23,7 +23,7 @@ from packhal.bms.insulation.noise import (
     measure_noise,
     misfit_v,
 )
-from packhal.bms.insulation.trace import Floats, Trace, phases
+from packhal.bms.insulation.trace import Floats, Trace, integral, phases
 from packhal.drivers.insulation_bridge import BridgeCircuit
 
 _MAX_ITERATIONS = 30
@@ -152,13 +152,13 @@ def _linear_start(grid: Grid, prior: Prior) -> Floats:
             time_s, battery_v = grid.time_s[phase], grid.battery_v[phase]
             positive_v = terminal_v[phase] + negative * battery_v
             reference = grid.reference_v * time_s
-            battery = _integral(battery_v, time_s)
+            battery = integral(battery_v, time_s)
             terms = (
                 -reference - negative * battery,
                 -reference + (1 - negative) * battery,
                 -positive_v,
                 battery_v,
-                _integral(terminal_v[phase], time_s) - reference,
+                integral(terminal_v[phase], time_s) - reference,
             )
             block = np.column_stack(terms)
             blocks.append(block - block.mean(axis=0))  # Takes out the phase's constant.
@@ -174,10 +174,6 @@ def _linear_start(grid: Grid, prior: Prior) -> Floats:
     starts[:, P.START] = terminal_v[first] + grid.s2[first] * grid.battery_v[first]
     errors_v = (respond(grid, starts).predicted_v - grid.measured_v)[:, grid.observed]
     return np.asarray(starts[np.argmin(np.abs(errors_v).sum(axis=1))])
-
-
-def _integral(values: Floats, time_s: Floats) -> Floats:
-    return np.concatenate([[0.0], np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(time_s))])
 
 
 def refine(

@@ -59,6 +59,9 @@ class InsulationResult:
     offset_neg_v: float | None = None
     """The same for ISO_NEG and S2."""
 
+    changed: bool = False
+    """The circuit changed during the measurement, which then gives an upper bound at best."""
+
     def as_record(self) -> dict[str, str | float | None]:
         """Flat, for JSON or a table: `r_pos_ohm`, `r_pos_low_ohm`, `r_pos_high_ohm` and so on."""
         record: dict[str, str | float | None] = {

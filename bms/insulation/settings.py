@@ -40,7 +40,7 @@ class InsulationSettings:
     """The shortest time for which each switch closes."""
 
     max_phase_s: float = 2.0
-    """The longest. An alarm can take four of these and 1 s more."""
+    """The longest."""
 
     sample_period_s: float = 0.005
 

@@ -40,6 +40,9 @@ class Trace:
     switch_time_s: float = 0.0
     """The longest that a switch takes to follow its line, where no sample falls in that time."""
 
+    battery_offset_gain: float | None = None
+    """The error in `battery_v` for each volt of the ADC's offset; None if that is not known."""
+
     def __post_init__(self) -> None:
         count = len(self.time_s)
         columns = (self.s1, self.s2, self.iso_pos_v, self.iso_neg_v, self.battery_v, self.window_s)
@@ -78,3 +81,8 @@ def phases(closed: Flags) -> list[slice]:
     """The runs of samples during which a switch was closed."""
     bounds = np.flatnonzero(np.diff(closed, prepend=False, append=False)).tolist()
     return [slice(start, stop) for start, stop in zip(bounds[::2], bounds[1::2], strict=True)]
+
+
+def integral(values: Floats, time_s: Floats) -> Floats:
+    """From the first sample to each, by the trapezoidal rule."""
+    return np.concatenate([[0.0], np.cumsum((values[1:] + values[:-1]) / 2 * np.diff(time_s))])

@@ -63,11 +63,9 @@ class TIDA01513:
         return self._circuit
 
     @property
-    def battery_offset_v(self) -> float:
-        """The limit of the battery channel's offset, of which calibration leaves only a part."""
-        circuit, calibrated = self._circuit, self._correction.offset != 0
-        at_adc_v = circuit.adc_linearity_v if calibrated else circuit.adc_offset_v
-        return at_adc_v * abs(self._battery_ratio)
+    def battery_offset_gain(self) -> float:
+        """Battery volts for each volt of the ADC's offset; 0 once calibration has taken it out."""
+        return 0.0 if self._correction.offset else self._battery_ratio
 
     def sample(self) -> BridgeSample:
         """All three signals from one read of the ADC, whose errors it passes on."""

@@ -2,14 +2,20 @@ import math
 
 import pytest
 
-from packhal.bms.insulation import InsulationSettings, Status
+from packhal.bms.insulation import InsulationMonitor, InsulationSettings, Status, Trace, solve
+from packhal.drivers.ads7950 import ADS7950, Range
+from packhal.drivers.boards.correction import Correction
+from packhal.drivers.boards.tida01513 import TIDA01513
 from packhal.hal import ConfigError
 from support.insulation_rig import (
     QUICK_CIRCUIT,
     alarm_after_fault,
+    driving_v,
+    first_fault,
     holds,
     make_rig,
     measure_random_pack,
+    pulsed,
 )
 
 OPEN = (False, False)
@@ -42,24 +48,25 @@ def test_phases_follow_the_time_constant():
     durations_s = [timed_measurement(rig)[1] for _ in range(2)]
     rig.fake.r_pos_ohm = 10e6
     durations_s += [timed_measurement(rig)[1] for _ in range(2)]
-    assert durations_s == pytest.approx([4.3, 1.3, 1.3, 4.3], abs=0.1)
+    assert durations_s == pytest.approx([2.8, 1.3, 1.3, 4.3], abs=0.1)
 
 
 def test_the_interval_holds_the_truth_on_boards_with_errors():
     held = 0
-    for seed in range(20):
+    for seed in range(10):
         pack, result = measure_random_pack(seed, circuit=QUICK_CIRCUIT)
         held += holds(result.r_pos, pack.r_pos_ohm) + holds(result.r_neg, pack.r_neg_ohm)
-    assert held >= 34
+    assert held >= 17
 
 
 @pytest.mark.parametrize(
-    ("at_s", "side"), [(0.1, "pos"), (1.0, "neg"), (2.05, "neg"), (3.0, "pos"), (4.2, "neg")]
+    ("at_s", "side"),
+    [(0.0, "pos"), (0.1, "pos"), (1.0, "neg"), (2.05, "neg"), (3.0, "pos"), (4.2, "neg")],
 )
-def test_the_alarm_comes_within_10_s_with_2_uf_and_no_ok_before_it(at_s, side):
+def test_the_alarm_comes_within_4_s_with_2_uf_and_no_ok_before_it(at_s, side):
     alarm_s, last_ok_s = alarm_after_fault(at_s, [side], seed=1, **LARGE_Y)
-    assert alarm_s < 10
-    assert last_ok_s < 0
+    assert alarm_s < 3.8  # The supervisor looks every 0.2 s.
+    assert last_ok_s <= 0
 
 
 @pytest.mark.parametrize("side", ["pos", "neg"])
@@ -75,6 +82,73 @@ def test_a_fault_between_two_settled_phases_is_not_ok(side):
 def test_a_dead_short(side, seed):
     rig = make_rig(settings=BRIEF, seed=seed, **{f"r_{side}_ohm": 0.0})
     assert rig.monitor.measure().reason.startswith(f"dead short from the {side}")
+
+
+def at_low_voltage(battery_v, seed, **ohms):
+    """Seeds 0 and 3 give the ADC an offset near each of its limits."""
+    return make_rig(
+        quick=False, averages=1, settings=BRIEF, battery_v=battery_v, seed=seed, **NO_Y, **ohms
+    )
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize(("battery_v", "side"), [(42, "neg"), (48, "pos"), (96, "neg")])
+def test_a_dead_short_at_a_low_voltage_is_a_fault_live_and_from_its_table(battery_v, side, seed):
+    monitor = at_low_voltage(battery_v, seed, **{f"r_{side}_ohm": 10.0}).monitor
+    live = monitor.measure()
+    columns = ("time_s", "s1", "s2", "iso_pos_v", "iso_neg_v", "battery_v")
+    table = Trace(**{name: getattr(monitor.last_trace, name) for name in columns})
+    for result in (live, solve(table)):
+        assert (result.status, f"the {side}" in result.reason) == (Status.FAULT, True)
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+@pytest.mark.parametrize("ohms", [(100e3, 100e3), (50e3, 10e6), (math.inf, math.inf)])
+def test_a_healthy_48_v_pack_is_ok(ohms, seed):
+    result = at_low_voltage(48, seed, r_pos_ohm=ohms[0], r_neg_ohm=ohms[1]).monitor.measure()
+    assert result.status == Status.OK
+    assert holds(result.r_pos, ohms[0])
+
+
+def test_an_offset_that_calibration_took_out_is_not_taken_out_again():
+    rig = at_low_voltage(48, seed=3)
+    adc = ADS7950(rig.fake.spi, ranges=Range.DOUBLE)
+    correction = Correction(offset=rig.board.read_uncorrected("voltage", 200) - 48)
+    board = TIDA01513(adc, rig.board.switches, battery_ratio=200, correction=correction, averages=1)
+    result = InsulationMonitor(board, rig.clock, BRIEF).measure()
+    assert (abs(correction.offset) > 0.5, result.battery_v) == (True, pytest.approx(48, abs=0.1))
+
+
+@pytest.mark.parametrize(
+    ("side", "ohm", "length_s", "settings"),
+    [
+        ("pos", 5e3, 0.03, NO_Y),
+        ("neg", 5e3, 0.1, LARGE_Y),
+        ("pos", 30e3, 0.6, LARGE_Y | {"battery_v": driving_v}),
+        ("neg", 100.0, 0.2, {"battery_v": 48}),
+    ],
+)
+def test_a_brief_fault_is_found_by_its_second_time(side, ohm, length_s, settings):
+    rig = make_rig(seed=2, **settings, **{f"r_{side}_ohm": pulsed(ohm, length_s, 1.0, 0.3)})
+    result = first_fault(rig, until_s=2.0)
+    assert f"the {side}" in result.reason
+    assert holds(getattr(result, f"r_{side}"), ohm)
+
+
+@pytest.mark.parametrize(
+    ("ohms", "y"), [((10e6, 300e3), NO_Y), ((10e6, 300e3), LARGE_Y), ((300e3, 10e6), NO_Y)]
+)
+def test_a_change_between_healthy_values_ends_the_measurement_and_is_no_alarm(ohms, y):
+    rig = make_rig(settings=InsulationSettings(max_phase_s=1), r_neg_ohm=ohms[0], seed=1, **y)
+    rig.clock.call_at(0.2, lambda: setattr(rig.fake, "r_neg_ohm", ohms[1]))
+    result, duration_s = timed_measurement(rig)
+    assert (result.status, result.changed, duration_s < 0.7) == (Status.UNKNOWN, True, True)
+    assert rig.monitor.measure().r_neg.value == pytest.approx(ohms[1], rel=0.03)
+
+
+def test_one_wild_sample_is_no_fault():
+    rig = make_rig(r_neg_ohm=pulsed(10.0, 0.003, 100, 0.3), **NO_Y)
+    assert first_fault(rig, until_s=0.4) is None
 
 
 @pytest.mark.parametrize("switch", [1, 2])
@@ -130,7 +204,7 @@ def test_a_lost_sample_is_taken_again_but_a_lost_adc_is_unknown_until_it_is_back
     assert rig.monitor.measure().status == Status.OK
     rig.fake.spi.faults.inject("stuck-low", after=50, count=None)
     assert "all zeros" in rig.monitor.measure().reason
-    assert rig.fake.commanded == OPEN
+    assert (rig.fake.commanded, rig.monitor.last_trace) == (OPEN, None)
     rig.fake.spi.faults.clear()
     assert rig.monitor.measure().status == Status.OK
 

@@ -15,11 +15,11 @@ from packhal.fakes.tida01513 import FakeTIDA01513
 from support.bridge_traces import NOISE_LSB, OUTPUT_LSB_V, random_pack
 
 # The limits within which a seeded fake draws its errors. The ADC's gain error is the same on all
-# three channels; its offset of 3.5 LSB is 0.2 % of the battery channel, beside the divider's 0.1 %.
+# three channels.
 FAKE_CIRCUIT = BridgeCircuit(
-    battery_tolerance=0.0025, amplifier_offset_v=1e-3, amplifier_gain=1e5, adc_linearity_v=0.3e-3
+    battery_tolerance=0.001, amplifier_offset_v=1e-3, amplifier_gain=1e5, adc_linearity_v=0.3e-3
 )
-QUICK_CIRCUIT = replace(FAKE_CIRCUIT, battery_tolerance=0.001, adc_linearity_v=0.0)
+QUICK_CIRCUIT = replace(FAKE_CIRCUIT, adc_offset_v=0.0, adc_linearity_v=0.0)
 
 
 class QuickInput:
@@ -84,8 +84,8 @@ def measure_random_pack(seed, **rig_settings):
     return pack, rig.monitor.measure()
 
 
-def alarm_after_fault(at_s, sides, fault_ohm=30e3, **rig_settings):
-    """(seconds from the fault to the alarm, seconds from the fault to the last `ok`)."""
+def alarm_after_fault(at_s, sides, fault_ohm=30e3, *, alarms=(Status.FAULT,), **rig_settings):
+    """(seconds from the fault to one of `alarms`, seconds from the fault to the last `ok`)."""
     rig = make_rig(**rig_settings)
 
     def break_down():
@@ -96,8 +96,25 @@ def alarm_after_fault(at_s, sides, fault_ohm=30e3, **rig_settings):
     last_ok_s = 0.0
     while rig.clock.now() < at_s + 30:
         status = rig.monitor.measure().status
-        if status in (Status.WARNING, Status.FAULT):
+        if status in alarms:
             return rig.clock.now() - at_s, last_ok_s - at_s
         if status == Status.OK:
             last_ok_s = rig.clock.now()
     return math.inf, last_ok_s - at_s
+
+
+def pulsed(ohm, length_s, period_s, first_s):
+    """10 MΩ, but for a fault of `ohm` that lasts `length_s` in every `period_s`."""
+    return lambda t: ohm if t > first_s and (t - first_s) % period_s < length_s else 10e6
+
+
+def driving_v(time_s):
+    return 400 + 20 * math.sin(2.6 * time_s) + 10 * math.sin(12 * time_s)
+
+
+def first_fault(rig, until_s):
+    """The first result that is a fault, if one comes in time."""
+    while rig.clock.now() < until_s:
+        if (result := rig.monitor.measure()).status == Status.FAULT:
+            return result
+    return None
