@@ -15,8 +15,7 @@ from benchmarks.figure import Figure
 from packhal.fakes.tida03050 import FakeTIDA03050
 from packhal.tools.bench.plans import make_plan
 from packhal.tools.bench.sweep import measure_point
-from packhal.tools.calibration.channels import find_channel
-from packhal.tools.calibration.inputs import SimulatedInput
+from packhal.tools.calibration.channels import SimulatedInput, find_channel
 from packhal.tools.calibration.procedure import Request, calibrate
 from packhal.tools.files import write_csv
 from packhal.tools.rig.loading import LoadedRig, load_rig

@@ -10,8 +10,7 @@ import numpy as np
 
 from benchmarks.figure import Figure, cpu_seconds
 from packhal.tools.capture.formats import open_capture
-from packhal.tools.capture.recorder import Request, capture
-from packhal.tools.capture.sources import open_source
+from packhal.tools.capture.recorder import Request, adc_of, capture
 from packhal.tools.rig import open_rig
 from packhal.tools.rig.loading import load_rig
 
@@ -30,7 +29,7 @@ def _peak_kb(path: Path, count: int) -> float:
 
 
 def _writing(path: Path) -> Figure:
-    with open_rig("demo-hv") as rig, open_source(rig, "tida03050", _TOP_RATE_SPS) as source:
+    with open_rig("demo-hv") as rig, adc_of(rig, "tida03050").stream(_TOP_RATE_SPS) as source:
         rows = source.read(np.iinfo(np.int32).max)
 
     def write() -> None:

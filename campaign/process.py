@@ -7,8 +7,8 @@ from typing import Any, cast
 from campaign.world import SWITCHES, World
 from packhal.fakes.guarded import FakeGuardedOutputs
 from packhal.hal import GuardedOutputs, Task
+from packhal.tools.boards.backend import Backend
 from packhal.tools.rig import Rig
-from packhal.tools.rig.backend import Backend
 
 _JOBS_END_WITHIN_S = 5.0
 

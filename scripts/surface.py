@@ -164,7 +164,10 @@ def _rig_keys() -> Entries:
     from packhal.tools.rig.schema import RigFile
 
     yield "rig", "file"
-    yield from describe_key("rig", RigFile)
+    model = RigFile.for_data({})
+    yield from describe_key("rig", model)
+    # It takes the name of any board.
+    yield from ((f"rig pack current_sensor {name}", "choice") for name in model.board_types)
 
 
 def describe_json(name: str, value: Any) -> Entries:

@@ -110,7 +110,9 @@ def test_every_key_of_the_rig_file_is_documented():
             yield from keys(table_at(model, [name]))
 
     manual = "".join(text for page, (_, text) in PAGES.items() if page != "api.md")
-    assert [key for key in keys(RigFile) if not re.search(rf"[`\[.]{key}\b", manual)] == []
+    assert [
+        key for key in keys(RigFile.for_data({})) if not re.search(rf"[`\[.]{key}\b", manual)
+    ] == []
 
 
 def test_the_api_page_is_current():

@@ -1,157 +1,110 @@
 """One set of measurements from every board of a rig, for `packhal read`."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
-from packhal.bms.supervisor import CYCLE_S
-from packhal.drivers.monitor import PackReadings, PackSource
-from packhal.hal import ConfigError, OutOfRangeError, PackhalError
+from packhal.bms.probes import Role
+from packhal.drivers.monitor import PackReadings
+from packhal.tools.boards.registry import monitor_names
+from packhal.tools.boards.results import Reading
 from packhal.tools.rig import Rig
+from packhal.tools.rig.supervision import by_rank
 
-# Thermistors are converted every 2 s, and TI's firmware needs 3 s after a reset.
-_SETTLING_S = 4.0
 _UNITS = {"v": ("V", 3), "a": ("A", 3), "c": ("°C", 1)}
 
-Record = dict[str, Any]
+
+@dataclass(slots=True, kw_only=True)
+class RigReading:
+    """What could be read, and the errors of the devices that could not."""
+
+    simulated: bool
+    calibrated_channels: tuple[str, ...]
+    pack: PackReadings | None = None
+    sensors: dict[str, float | None] = field(default_factory=dict)
+    reasons: dict[str, str] = field(default_factory=dict)
+    failures: list[str] = field(default_factory=list)
+
+    leading: dict[str, float | None] = field(default_factory=dict)
+    """The fields of the record that a sensor gives, in place of a cell monitor."""
+
+    def as_record(self) -> dict[str, Any]:
+        record: dict[str, Any] = {
+            "simulated": self.simulated,
+            "sensors": self.sensors,
+            "reasons": self.reasons,
+            "calibrated_channels": self.calibrated_channels,
+        }
+        if (pack := self.pack) is not None:
+            record |= {
+                "cells_v": pack.cells_v or (),
+                "pack_v": pack.pack_v,
+                "current_a": pack.current_a,
+                "temperatures_c": pack.temperatures_c,
+                "fet_temperature_c": pack.fet_temperature_c,
+                "charge_fet": pack.fets.charge,
+                "discharge_fet": pack.fets.discharge,
+                "balancing": pack.balancing,
+                "alarms": sorted(pack.alarms),
+            }
+        return record | self.leading
+
+    def describe(self) -> Iterator[str]:
+        """Lines for a person, without the `failures`, which are told as an error."""
+        if self.simulated:
+            yield "SIMULATED: no hardware was read"
+        rows: dict[str, str] = {}
+        if (pack := self.pack) is not None:
+            rows |= {f"cell {n}": _amount(v, "v") for n, v in enumerate(pack.cells_v or (), 1)}
+            rows["pack"] = _amount(pack.pack_v, "v")
+            rows["current"] = _amount(self.leading.get("current_a", pack.current_a), "a")
+            for n, temperature_c in enumerate(pack.temperatures_c, start=1):
+                rows[f"thermistor {n}"] = _amount(temperature_c, "c")
+            for fet, closed in pack.fets._asdict().items():
+                rows[f"{fet} FET"] = "closed" if closed else "open"
+            rows["balancing"] = ", ".join(map(str, pack.balancing)) or "none"
+            rows["alarms"] = ", ".join(sorted(pack.alarms)) or "none"
+        for name, value in self.sensors.items():
+            label, _, unit = name.rpartition("_")
+            rows[label.replace("_", " ")] = _amount(value, unit)
+        if rows and self.calibrated_channels:
+            rows["calibrated"] = ", ".join(self.calibrated_channels)
+        width = max(map(len, rows), default=0)
+        yield from (f"{label:<{width}}  {text}" for label, text in rows.items())
+        yield from (
+            f"{name}: {why}" for name, why in self.reasons.items() if why not in self.failures
+        )
 
 
-def read_once(rig: Rig) -> tuple[Record, list[str]]:
-    """What could be read, and the errors of the boards that could not."""
-    record: Record = {"simulated": rig.simulated, "sensors": {}, "reasons": {}}
-    record["calibrated_channels"] = rig.calibration.channels
-    failures = []
-    for name, step in _steps(rig):
-        try:
-            step(rig, record)
-        except ConfigError:
-            raise
-        except PackhalError as error:
-            record["reasons"][name] = str(error)
-            failures.append(str(error))
-    sensors, pack = record["sensors"], rig.loaded.settings.pack
+def read_once(rig: Rig) -> RigReading:
+    whole = RigReading(simulated=rig.simulated, calibrated_channels=rig.calibration.channels)
+    readings = {name: Reading() for name in rig.parts}
+    for name, reading in readings.items():
+        with reading.device(name):
+            rig.parts[name].take_reading(reading)
+        if reading.pack is not None:
+            whole.pack = reading.pack
+            whole.reasons |= reading.pack.reasons
+        whole.sensors |= {sensor: value for sensor, (value, _) in reading.sensors.items()}
+        whole.reasons |= reading.reasons
+        whole.failures += reading.failures
+
+    def with_role(role: Role, boards: Iterable[str]) -> list[float | None]:
+        measurements = (each for board in boards for each in readings[board].sensors.values())
+        return [each.value for each in measurements if each.role is role]
+
+    ranked, pack = [board.name for board in by_rank(rig.parts)], rig.loaded.settings.pack
     if pack is None:
-        record["pack_v"] = sensors.get("tipd201_battery_v", sensors.get("tida01513_battery_v"))
-        record["current_a"] = sensors.get("tida03050_current_a", sensors.get("tipd201_current_a"))
-    elif pack.current_sensor not in (None, "tida00449"):
-        record["current_a"] = sensors.get(f"{pack.current_sensor}_current_a")
-    return record, failures
-
-
-def describe(record: Record, failures: Collection[str] = ()) -> Iterator[str]:
-    """The record as lines for a person, without the `failures`, which are told as an error."""
-    if record["simulated"]:
-        yield "SIMULATED: no hardware was read"
-    rows = {f"cell {n}": _amount(v, "v") for n, v in enumerate(record.get("cells_v", ()), start=1)}
-    if "cells_v" in record:
-        rows["pack"] = _amount(record["pack_v"], "v")
-        rows["current"] = _amount(record["current_a"], "a")
-        for n, temperature_c in enumerate(record["temperatures_c"], start=1):
-            rows[f"thermistor {n}"] = _amount(temperature_c, "c")
-        for fet in ("charge", "discharge"):
-            rows[f"{fet} FET"] = "closed" if record[f"{fet}_fet"] else "open"
-        rows["balancing"] = ", ".join(map(str, record["balancing"])) or "none"
-        rows["alarms"] = ", ".join(record["alarms"]) or "none"
-    for name, value in record["sensors"].items():
-        label, _, unit = name.rpartition("_")
-        rows[label.replace("_", " ")] = _amount(value, unit)
-    if rows and record["calibrated_channels"]:
-        rows["calibrated"] = ", ".join(record["calibrated_channels"])
-    width = max(map(len, rows), default=0)
-    yield from (f"{label:<{width}}  {text}" for label, text in rows.items())
-    yield from (f"{name}: {why}" for name, why in record["reasons"].items() if why not in failures)
+        whole.leading["pack_v"] = next(iter(with_role(Role.VOLTAGE, ranked)), None)
+        whole.leading["current_a"] = next(iter(with_role(Role.CURRENT, ranked)), None)
+    elif pack.current_sensor is not None and pack.current_sensor not in monitor_names():
+        currents_a = with_role(Role.CURRENT, [pack.current_sensor])
+        whole.leading["current_a"] = next(iter(currents_a), None)
+    if fets_c := [each for each in with_role(Role.FET_TEMPERATURE, ranked) if each is not None]:
+        whole.leading["fet_temperature_c"] = max(fets_c)
+    return whole
 
 
 def _amount(value: float | None, suffix: str) -> str:
-    unit, digits = _UNITS[suffix]
+    unit, digits = _UNITS.get(suffix, (suffix, 3))
     return f"{'-':>8}" if value is None else f"{value:8.{digits}f} {unit}"
-
-
-def _steps(rig: Rig) -> Iterator[tuple[str, Callable[[Rig, Record], None]]]:
-    settings = rig.loaded.settings
-    for name, fitted, step in (
-        ("tida00449", settings.tida00449, _read_monitor),
-        ("lmt01", settings.tida00449 and settings.tida00449.lmt01, _read_fet_sensor),
-        ("tida00449_uart", settings.tida00449_uart, _read_firmware),
-        ("tipd201", settings.tipd201, _read_tipd201),
-        ("tida03050", settings.tida03050, _read_shunt),
-        ("shunt", settings.tida03050 and settings.tida03050.lmt01, _read_shunt_temperature),
-        ("tida01513", settings.tida01513, _read_bridge),
-    ):
-        if fitted:
-            yield name, step
-
-
-def _read_monitor(rig: Rig, record: Record) -> None:
-    rig.tida00449.start()
-    _add_pack(settled(rig, rig.tida00449), record)
-
-
-def _read_firmware(rig: Rig, record: Record) -> None:
-    rig.tida00449_uart.read()
-    readings = settled(rig, rig.tida00449_uart)
-    _add_pack(readings, record)
-    record["sensors"]["lmt01_temperature_c"] = readings.fet_temperature_c
-
-
-def settled(rig: Rig, source: PackSource) -> PackReadings:
-    deadline_s = rig.clock.now() + _SETTLING_S
-    while (readings := source.measure()).reasons and rig.clock.now() < deadline_s:
-        rig.clock.sleep(CYCLE_S)
-    return readings
-
-
-def _add_pack(readings: PackReadings, record: Record) -> None:
-    record["reasons"] |= readings.reasons
-    record |= {
-        "cells_v": readings.cells_v or (),
-        "pack_v": readings.pack_v,
-        "current_a": readings.current_a,
-        "temperatures_c": readings.temperatures_c,
-        "fet_temperature_c": readings.fet_temperature_c,
-        "charge_fet": readings.fets.charge,
-        "discharge_fet": readings.fets.discharge,
-        "balancing": readings.balancing,
-        "alarms": sorted(readings.alarms),
-    }
-
-
-def _read_fet_sensor(rig: Rig, record: Record) -> None:
-    assert rig.fet_sensor is not None
-    temperature_c = rig.fet_sensor.read_temperature_c()
-    record["fet_temperature_c"] = record["sensors"]["lmt01_temperature_c"] = temperature_c
-
-
-def _read_tipd201(rig: Rig, record: Record) -> None:
-    reading = rig.tipd201.read()
-    record["sensors"] |= {
-        "tipd201_current_a": reading.current_a,
-        "tipd201_battery_v": reading.battery_v,
-        "tipd201_channel2_v": reading.spare_v[0],
-        "tipd201_channel3_v": reading.spare_v[1],
-    }
-    record["reasons"] |= {f"tipd201_{name}": why for name, why in reading.reasons.items()}
-
-
-def _read_shunt(rig: Rig, record: Record) -> None:
-    _add_sensor("tida03050_current_a", rig.tida03050.read_current_a, record)
-
-
-def _read_shunt_temperature(rig: Rig, record: Record) -> None:
-    record["sensors"]["shunt_temperature_c"] = rig.tida03050.read_temperature_c()
-
-
-def _read_bridge(rig: Rig, record: Record) -> None:
-    """With both switches open: measuring the insulation would mean closing them."""
-    sample = rig.tida01513.sample()
-    for name in ("battery_v", "iso_pos_v", "iso_neg_v"):
-        value = record["sensors"][f"tida01513_{name}"] = getattr(sample, name)
-        if value is None:
-            record["reasons"][f"tida01513_{name}"] = "at the end of its range"
-
-
-def _add_sensor(name: str, read: Callable[[], float], record: Record) -> None:
-    try:
-        record["sensors"][name] = read()
-    except OutOfRangeError as error:
-        record["sensors"][name] = None
-        record["reasons"][name] = str(error)

@@ -5,11 +5,12 @@ import re
 import tomllib
 import types
 import typing
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from enum import StrEnum
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from packhal.hal import ConfigError
@@ -20,7 +21,7 @@ MAX_BYTES = 64 * 1024
 MAX_NESTING = 100
 _MOST_ERRORS = 8
 
-_Model = TypeVar("_Model", bound=BaseModel)
+_Model = TypeVar("_Model", bound="Table")
 
 _SYNTAX_HINTS = (
     (re.compile("[\u00a0\u2000-\u200b\u202f\ufeff]"), "retype its spaces: one is no plain space"),
@@ -33,13 +34,54 @@ _SYNTAX_HINTS = (
     (re.compile(r"=\s*[A-Za-z/]"), "put text in quotes"),
 )
 
+_RULES = {
+    "int_type": "a whole number",
+    "float_type": "a number",
+    "finite_number": "a finite number",
+    "bool_type": "true or false",
+    "string_type": "text in quotes",
+    "list_type": "a list in [brackets]",
+    "date_type": "a date such as 2024-12-31",
+    "greater_than": "above {gt:g}",
+    "greater_than_equal": "{ge:g} or more",
+    "less_than": "below {lt:g}",
+    "less_than_equal": "{le:g} or less",
+}
+
 
 class Table(BaseModel):
-    """A table that takes no unknown key, and no text in place of a number."""
+    """A table of a rig file, as a pydantic model. It takes no unknown key, and no text in place of
+    a number."""
 
     model_config = ConfigDict(
         extra="forbid", strict=True, frozen=True, allow_inf_nan=False, defer_build=True
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_spellings(cls, data: object) -> object:
+        """A choice may have any case, and a space, - or _ between its words."""
+        if not isinstance(data, dict):
+            return data
+        meant = dict(data)
+        for key, typed in data.items():
+            if isinstance(typed, str) and key in cls.model_fields:
+                choices = _choices(cls.model_fields[key].annotation)
+                meant[key] = next((c for c in choices if plain_word(c) == plain_word(typed)), typed)
+        return meant
+
+
+def plain_word(typed: str) -> str:
+    return re.sub("[ _-]", "", typed.lower())
+
+
+def _choices(hint: object) -> Iterator[str]:
+    if isinstance(hint, str):
+        yield hint
+    elif isinstance(hint, type) and issubclass(hint, StrEnum):
+        yield from (member.value for member in hint)
+    for each in typing.get_args(hint):
+        yield from _choices(each)
 
 
 def read_toml(path: Path, model: type[_Model], version: int) -> _Model:
@@ -54,13 +96,21 @@ def parse_toml(text: str, source: str, model: type[_Model], version: int) -> _Mo
         raise ConfigError(f"{source}: its first line must be: version = {version}")
     if type(found) is int and found > version:
         raise ConfigError(f"{source} has version {found}, from a later packhal; upgrade packhal")
+    return validate(data, source, model)
+
+
+def validate(data: Mapping[str, object], source: str, model: type[_Model]) -> _Model:
+    """A model whose keys depend on the data gives the one to use with `for_data`."""
     try:
+        model = getattr(model, "for_data", lambda _: model)(data)
         return model.model_validate(data)
+    except ConfigError as error:
+        raise ConfigError(f"{source}: {error}") from None
     except ValidationError as error:
         # A misspelt key comes first, as it is also the cause of a missing one.
         problems = sorted(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
-        lines = [f"{source}: {_explain(problem, model)}" for problem in problems[:_MOST_ERRORS]]
-        raise ConfigError("\n".join(lines)) from None
+        lines = dict.fromkeys(f"{source}: {_explain(problem, model)}" for problem in problems)
+        raise ConfigError("\n".join(list(lines)[:_MOST_ERRORS])) from None
 
 
 def nearest(word: str, choices: Sequence[str]) -> str:
@@ -90,25 +140,45 @@ def _parse(text: str, source: str) -> dict[str, Any]:
 
 
 def _explain(problem: ErrorDetails, model: type[BaseModel]) -> str:
-    path = [part for part in problem["loc"] if isinstance(part, str)]
+    path = [part for part in problem["loc"] if isinstance(part, str) and part != "[key]"]
     key, given = ".".join(path), problem["input"]
     match problem["type"]:
         case "extra_forbidden":
             cause = f"unknown key; {_nearest_key(model, path)}"
+            if isinstance(given, dict) and len(path) == 1 and hasattr(model, "for_data"):
+                cause += " (if it is a plug-in's board, install the plug-in beside packhal)"
         case "missing":
             field = table_at(model, path[:-1]).model_fields.get(path[-1])
             cause = "missing" + (f": {field.description}" if field and field.description else "")
         case "literal_error" | "enum":
             choices = re.findall(r"'([^']*)'", problem["ctx"]["expected"])
-            advice = nearest(str(given), choices) if choices else problem["msg"].lower()
+            advice = (
+                nearest(str(given), choices) if choices else f"write {problem['ctx']['expected']}"
+            )
             cause = f"{given!r:.60} is not valid; {advice}"
         case "value_error":
             cause = str(problem["ctx"]["error"])
-        case "model_type":
+        case "model_type" | "dict_type":
             cause = f"must be a table: write [{key}] on a line of its own"
+        case "too_short" | "too_long" | "string_too_short" | "string_too_long" as kind:
+            bound = problem["ctx"].get("min_length") or problem["ctx"]["max_length"]
+            things = "characters" if isinstance(given, str) else "entries"
+            side = "least" if kind.endswith("short") else "most"
+            cause = f"has {len(given)} {things}, and must have at {side} {bound}"
+        case kind if kind in _RULES:
+            rule = _RULES[kind].format(**problem.get("ctx", {}))
+            cause = f"must be {rule}, not {_as_typed(given)}"
+            if isinstance(given, str) and kind in ("int_type", "float_type", "bool_type"):
+                cause += "; write it without quotes or a unit"
         case _:
-            cause = f"{problem['msg'].removeprefix('Input ')}, not {given!r:.60}"
+            cause = f"cannot be {_as_typed(given)}"
     return f"{key}: {cause}" if key else cause
+
+
+def _as_typed(value: object) -> str:
+    if isinstance(value, dict | list):
+        return "a table" if isinstance(value, dict) else "a list"
+    return f'"{value:.60}"' if isinstance(value, str) else f"{str(value).lower():.60}"
 
 
 def _nearest_key(model: type[BaseModel], path: Sequence[str]) -> str:

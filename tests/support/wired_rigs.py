@@ -15,8 +15,8 @@ from packhal.fakes.tida00449 import FakeTIDA00449
 from packhal.fakes.tida01513 import FakeTIDA01513
 from packhal.fakes.tida03050 import FakeTIDA03050
 from packhal.fakes.tipd201 import FakeTIPD201
+from packhal.tools.boards.connection import Kind
 from packhal.tools.cli import main
-from packhal.tools.rig.connection import Kind
 from packhal.tools.rig.loading import load_rig
 
 ALL_BOARDS = ("tida00449", "tipd201", "tida03050", "tida01513")

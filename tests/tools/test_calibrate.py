@@ -7,9 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from packhal.tools.calibration.asking import parse_amount
-from packhal.tools.calibration.file import LineEntry, read_entries, save_entries
+from packhal.tools.boards.calibration import LineEntry
+from packhal.tools.calibration.prompts import parse_amount
 from packhal.tools.rig import open_rig
+from packhal.tools.rig.calibration import read_entries, save_entries
 from support.lab import REAL_RIG, press_ctrl_c, sets
 from support.rigs import SIMULATED_PACK, write_rig
 

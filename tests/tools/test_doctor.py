@@ -245,7 +245,7 @@ def test_a_missing_serial_port_and_a_name_that_stays_text(packhal, tmp_path):
     [
         ("tida01513", {"persist": True}, "outputs after a crash", "config.txt"),
         ("tida03050", {"bufsiz": 4096}, "spidev.bufsiz", "cmdline.txt"),
-        ("tida03050", {"model": 4}, "SPI1", "SPI6"),
+        ("tida03050", {"model": 4}, "SPI1", "SPI0"),
     ],
 )
 def test_the_host_comes_first_and_its_board_is_left_alone(tmp_path, board, setup, subject, word):
@@ -260,10 +260,12 @@ def test_the_host_comes_first_and_its_board_is_left_alone(tmp_path, board, setup
 def test_what_the_rig_file_advises_for_a_pi_3_and_4_passes(tmp_path):
     for model, line in (
         (3, 'pulses = "GPIO22"\nspare = "GPIO26"'),
-        (4, 'pulses = "/dev/spidev6.0"'),
+        (4, 'pulses = "/dev/spidev0.0"'),
     ):
         rig = init_rig(tmp_path, "pi", ["tida03050"])
         assert all(quoted in rig.read_text() for quoted in re.findall('".*"', line))
+        if model == 4:
+            edit_rig(rig, 'spi = "/dev/spidev0.0"', 'spi = "/dev/spidev6.0"')
         edit_rig(rig, 'pulses = "/dev/spidev1.0"', line)
         with open_bench(model=model) as bench:
             staging.put(bench.kernel.root, "dev/spidev6.0")

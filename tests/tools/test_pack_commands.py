@@ -179,7 +179,8 @@ def test_read_moves_no_fet_and_clears_no_fault(tmp_path):
     with open_rig(write_rig(tmp_path, SIMULATED_PACK)) as rig:
         chip = left_running(rig)
         chip.trip("OCD")
-        record, failures = read_once(rig)
+        reading = read_once(rig)
+    record, failures = reading.as_record(), reading.failures
     assert (record["alarms"], record["charge_fet"], failures) == (["overcurrent"], True, [])
     assert (chip.charge_fet, chip.balancing, chip.registers[0] & 0x3F) == (True, (2,), 0x01)
 

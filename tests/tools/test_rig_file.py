@@ -11,7 +11,6 @@ from packhal.hal import ConfigError, UnavailableError
 from packhal.tools.rig import open_rig
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.lock import hold_device
-from packhal.tools.rig.schema import BOARDS
 from support.rigs import PACK, SIMULATED_PACK, write_rig
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "rig-v1.toml"
@@ -28,12 +27,12 @@ SHUNT = 'version = 1\n[tida03050]\nspi = "/dev/spidev0.0"\n'
         (SIMULATED_PACK.replace("[tida00449]", "[tida0449]"), r"did you mean tida00449\?"),
         (SIMULATED_PACK + "undervoltage_v = 3", r"did you mean to put it under \[limits\]\?"),
         (
-            SIMULATED_PACK.replace('"nmc"', '"LFP"'),
-            r"pack.chemistry: 'LFP' is not valid; did you mean lfp\?",
+            SIMULATED_PACK.replace('"nmc"', '"li-ion"'),
+            "pack.chemistry: 'li-ion' is not valid; choose from nmc, nca, lfp",
         ),
         (
             SIMULATED_PACK.replace("cells = 10", 'cells = "10"'),
-            "pack.cells: should be a valid integer, not '10'",
+            'pack.cells: must be a whole number, not "10"; write it without quotes',
         ),
         (
             SIMULATED_PACK.replace("cells = 10", "cells = 12"),
@@ -42,7 +41,7 @@ SHUNT = 'version = 1\n[tida03050]\nspi = "/dev/spidev0.0"\n'
         (SIMULATED_PACK.replace("cells = 10\n", ""), "pack.cells: missing"),
         (SIMULATED_PACK.replace("12.6", "12,6"), "line 5.*decimal point"),
         (SIMULATED_PACK.replace("12.6", "12.6 Ah"), "leave the unit out"),
-        (SIMULATED_PACK.replace("12.6", "nan"), "pack.capacity_ah: should be a finite number"),
+        (SIMULATED_PACK.replace("12.6", "nan"), "pack.capacity_ah: must be a finite number"),
         (SIMULATED_PACK.replace('"nmc"', "“nmc”"), "straight quotes"),
         (SIMULATED_PACK.replace('"nmc"', "nmc"), "in quotes"),
         (SIMULATED_PACK.replace("cells =", "cells\u00a0="), "plain space"),
@@ -53,7 +52,7 @@ SHUNT = 'version = 1\n[tida03050]\nspi = "/dev/spidev0.0"\n'
         ),
         (
             SIMULATED_PACK + "[limits]\novervoltage_v = true",
-            "limits.overvoltage_v: should be a valid number",
+            "limits.overvoltage_v: must be a number, not true",
         ),
         (SIMULATED_PACK + "shunt_ohm = 0.005", "limits: short_circuit_a = 310 .* out of range"),
         (SIMULATED_PACK + 'boot = "GPIO4"', "wholly simulated or wholly real"),
@@ -174,6 +173,7 @@ def test_a_second_user_of_a_device_is_told_who_holds_it():
         pass
 
 
+BOARDS = ("tida00449", "tida00449_uart", "tipd201", "tida03050", "tida01513")
 MIXES = [
     mix
     for size in range(1, 5)

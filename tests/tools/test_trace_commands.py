@@ -12,11 +12,12 @@ from packhal.drivers.lmt01 import LMT01
 from packhal.hal import ConfigError, UnavailableError
 from packhal.hal.trace import Replay, ReplayError
 from packhal.hal.trace.steps import Step
+from packhal.tools.boards.tida00449_uart import name_request
 from packhal.tools.doctor.examination import examine_open
 from packhal.tools.reading import read_once
 from packhal.tools.rig import open_rig
 from packhal.tools.rig.loading import load_rig
-from packhal.tools.rig.names import name_request, namers
+from packhal.tools.rig.opening import trace_names
 from packhal.tools.terminal import json_line
 from support.wired_rigs import edit_rig, init_rig, on_ftdi
 
@@ -34,7 +35,7 @@ def test_a_trace_changes_no_reading_and_gives_them_again(packhal, tmp_path, rig)
     assert packhal("read", rig, "--json", "--trace", tmp_path / "trace").out == plain
     assert steps(tmp_path / "trace")[0]["simulated"]
     with Replay(tmp_path / "trace") as replay, open_rig(rig, replay=replay) as opened:
-        assert json_line(read_once(opened)[0]) == plain.strip()
+        assert json_line(read_once(opened).as_record()) == plain.strip()
 
 
 def test_doctor_replays(packhal, tmp_path):
@@ -136,7 +137,7 @@ def test_a_request_to_the_firmware_is_named():
     assert name_request(step_with(data=Request(clear_faults=True).encode())) == "clear faults"
 
 
-NAMERS = namers(load_rig(EVERYTHING).settings).values()
+NAMERS = trace_names(load_rig(EVERYTHING).settings).values()
 
 
 @given(st.binary(max_size=40), st.integers(-5, 600), st.lists(st.booleans(), max_size=3))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
 
 from packhal.hal import (
     Clock,
@@ -15,6 +14,7 @@ from packhal.hal import (
     UnavailableError,
 )
 from packhal.tools.bench.scpi import Instrument
+from packhal.tools.boards.calibration import Drive
 
 _SOURCE_MODELS = re.compile(r"B29[01][12][ABC]")
 _METER_MODELS = re.compile(r"3441[01]A|344[67]\dA")
@@ -25,30 +25,6 @@ _SWITCH_OFF_ATTEMPTS = 3
 _RECONNECT_PAUSE_S = 0.5
 # Of the sweep's largest value. Far more than either instrument's error.
 _DISAGREEMENT = 0.03
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Drive:
-    """How the instruments are set for a channel, in amps and volts."""
-
-    function: str
-    """What is sourced and measured: "VOLT" or "CURR"."""
-
-    source_range: float
-    meter_range: float
-
-    most: float
-    """The largest value that both can take."""
-
-    compliance: float
-    """The limit on the other quantity."""
-
-    overloaded: str
-    """The likely cause when that limit is reached."""
-
-    @property
-    def other(self) -> str:
-        return "CURR" if self.function == "VOLT" else "VOLT"
 
 
 class InstrumentPair:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 
 from packhal.hal import OutOfRangeError
 from packhal.tools.bench.plans import Plan
-from packhal.tools.calibration.asking import ask_amount, tell
-from packhal.tools.calibration.inputs import SimulatedInput, read_uncorrected
+from packhal.tools.calibration.channels import SimulatedInput, read_uncorrected
+from packhal.tools.calibration.prompts import ask_amount, tell
 from packhal.tools.plotting import figure
 from packhal.tools.rig import Rig
 

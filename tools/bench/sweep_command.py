@@ -11,14 +11,15 @@ from packhal.tools.bench.instruments import open_instruments
 from packhal.tools.bench.outputs import Outputs, choose_outputs
 from packhal.tools.bench.plans import Plan, choose_channel, make_plan
 from packhal.tools.bench.sweep import Person, Stimulus, Sweep, measure_point
-from packhal.tools.calibration.asking import NoAnswer, confirm, tell
-from packhal.tools.calibration.inputs import SimulatedInput, check_board
+from packhal.tools.calibration.channels import SimulatedInput, check_board
+from packhal.tools.calibration.prompts import NoAnswer, confirm, tell
+from packhal.tools.capture.recorder import adc_of
 from packhal.tools.files import write_csv
 from packhal.tools.progress import progress
 from packhal.tools.rig import Rig
 from packhal.tools.rig.loading import LoadedRig
 from packhal.tools.rig.opening import connect
-from packhal.tools.service.signals import stop_on_signals
+from packhal.tools.signals import stop_on_signals
 from packhal.tools.terminal import json_line, printable
 
 _POINTS = 101
@@ -60,7 +61,7 @@ def run_sweep(loaded: LoadedRig, name: str, request: Request) -> None:
             rate_sps=request.rate_sps,
         )
         if plan.rate_sps is not None:
-            rig.tida03050.set_rate(plan.rate_sps)
+            adc_of(rig, channel.board).set_rate(plan.rate_sps)
         check_board(rig, channel)
         sweep = Sweep(plan, rig.simulated, rig.calibration.correction(channel.name) != Correction())
         try:

@@ -1,1 +1,1 @@
-"""Calibration files, and the procedures that make them."""
+"""The procedures that make a rig's calibration file."""

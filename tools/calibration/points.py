@@ -7,14 +7,13 @@ import numpy as np
 
 from packhal.bms.calibration import Point
 from packhal.hal import ConfigError, DataError
-from packhal.tools.calibration.asking import ask_amount, tell
-from packhal.tools.calibration.channels import Channel
-from packhal.tools.calibration.inputs import (
+from packhal.tools.boards.calibration import Channel
+from packhal.tools.calibration.channels import (
     SimulatedInput,
     check_board,
     read_uncorrected,
-    shunt_warming,
 )
+from packhal.tools.calibration.prompts import ask_amount, tell
 from packhal.tools.rig import Rig
 from packhal.tools.tables import Column, TableOptions, open_table
 
@@ -44,10 +43,11 @@ def _columns(channel: Channel) -> tuple[Column, Column]:
             Column("shunt_v", "V", aliases=("voltage", "shunt voltage", "V", "U")),
         )
     suffix = channel.unit.lower()
+    vague = ("measured", "reading", "board")
     known = ("true", "actual", "applied", "multimeter", "meter", "dmm")
     return (
         Column(f"reference_{suffix}", channel.unit, aliases=known),
-        Column(f"uncorrected_{suffix}", channel.unit, fallbacks=("measured", "reading", "board")),
+        Column(f"uncorrected_{suffix}", channel.unit, fallbacks=(vague,)),
     )
 
 
@@ -116,7 +116,7 @@ class Guide:
             shown_v = self._fake.shunt_v() if self._fake else None
             shunt_v = self._ask("The voltage across the shunt", "mV", shown_v, optional=False)
             assert shunt_v is not None
-            measured = shunt_v / shunt_warming(self._rig, channel)
+            measured = shunt_v / self._rig.parts[channel.board].shunt_warming()
             seen = measured / channel.nominal_ohm
             words = f"On the stated shunt that is {channel.show(seen)}"
         limits = channel.plausible

@@ -4,24 +4,27 @@ import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from packhal.bms.calibration import NEARLY_ZERO, Method, Point
 from packhal.hal import ConfigError, PackhalError
-from packhal.tools.calibration.applied import calibration_path, sort_entries
-from packhal.tools.calibration.asking import NoAnswer, confirm
-from packhal.tools.calibration.channels import Channel, channels_of, find_channel
-from packhal.tools.calibration.file import Entry, read_entries, save_entries, section
-from packhal.tools.calibration.outcome import Outcome, work_out
+from packhal.tools.boards.calibration import Channel, Entry, ShuntEntry
+from packhal.tools.calibration.channels import find_channel
+from packhal.tools.calibration.fit import Outcome, work_out
 from packhal.tools.calibration.points import Guide, read_points
+from packhal.tools.calibration.prompts import NoAnswer, confirm
 from packhal.tools.files import check_writable
+from packhal.tools.rig.calibration import (
+    calibration_path,
+    channels_of,
+    read_entries,
+    save_entries,
+    section,
+    sort_entries,
+)
 from packhal.tools.rig.loading import LoadedRig
 from packhal.tools.rig.opening import connect
 from packhal.tools.tables import TableOptions
 from packhal.tools.terminal import json_line, printable
-
-# It spans the shunt and the amplifier, so it is used in place of both.
-_WHOLE_CHAIN = "tida03050.current"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -50,17 +53,21 @@ def calibrate(loaded: LoadedRig, name: str, request: Request) -> None:
         points = _collect(loaded, channel, request, asking)
         before, _ = sort_entries(loaded.settings, old)
         outcome = work_out(channel, points, _method(channel, points, request), before)
-        notes = list(_notes(channel, old, from_table=request.points is not None))
+        whole = next((c for c in before.possible.values() if channel.name in c.covers), None)
+        notes = list(_notes(channel, whole, old, from_table=request.points is not None))
         if not request.json:
             _show(outcome, notes, simulated)
         saving = not request.dry_run and (not asking or request.yes or confirm("Save it?"))
     except (NoAnswer, KeyboardInterrupt):
         raise PackhalError(f"stopped before the end; {path} is unchanged") from None
     if saving:
-        superseded = {_WHOLE_CHAIN: None} if channel.name == "tida03050.shunt" else {}
+        superseded = {whole.name: None} if whole and channel.nominal_ohm is not None else {}
         _change(loaded, {**superseded, channel.name: outcome.entry})
     facts = {"simulated": simulated, "file": str(path), "saved": saving, "warnings": notes}
-    ending = f"saved in {path}; every command on this rig now applies it" if saving else "not saved"
+    saved = (
+        f"saved in {path}; every command on this rig now applies it. Keep the two files together"
+    )
+    ending = saved if saving else "not saved"
     print(json_line(outcome.as_record() | facts) if request.json else printable(ending))
 
 
@@ -79,13 +86,11 @@ def list_channels(loaded: LoadedRig, json: bool) -> None:
     settings, path = loaded.settings, calibration_path(loaded)
     entries = _own_entries(loaded)
     _, objections = sort_entries(settings, entries)
-    channels: dict[str, Any] = {
-        name: entries[name].model_dump(mode="json") if name in entries else None
-        for name in channels_of(settings)
-    }
+    channels = {name: entries.get(name) for name in channels_of(settings)}
     if json:
         facts = {"simulated": settings.simulated, "file": str(path)}
-        print(json_line(facts | {"channels": channels, "refused": objections}))
+        found = {name: entry and entry.model_dump(mode="json") for name, entry in channels.items()}
+        print(json_line(facts | {"channels": found, "refused": objections}))
         return
     print(printable(f"{'SIMULATED: ' * settings.simulated}{path}"))
     for name, entry in channels.items():
@@ -94,11 +99,13 @@ def list_channels(loaded: LoadedRig, json: bool) -> None:
     print("Name a channel to calibrate it." if channels else "It has no channel to calibrate.")
 
 
-def _summary(entry: Mapping[str, Any] | None) -> str:
+def _summary(entry: Entry | None) -> str:
     if entry is None:
         return "not calibrated"
-    values = [f"{key} {entry[key]:.7g}" for key in ("gain", "offset", "shunt_ohm") if key in entry]
-    return ", ".join(filter(None, [*values, entry["date"]]))
+    date = f", {entry.date}" if entry.date else ""
+    if isinstance(entry, ShuntEntry):
+        return f"shunt_ohm {entry.shunt_ohm:.7g}{date}"
+    return f"gain {entry.gain:.7g}, offset {entry.offset:.7g}{date}"
 
 
 def _collect(loaded: LoadedRig, channel: Channel, request: Request, asking: bool) -> list[Point]:
@@ -118,14 +125,16 @@ def _method(channel: Channel, points: list[Point], request: Request) -> Method:
     return Method.LEAST_SQUARES if len(points) > 2 else Method.TWO_POINT
 
 
-def _notes(channel: Channel, old: Mapping[str, Entry], *, from_table: bool) -> Iterator[str]:
-    if channel.name == "tida03050.shunt" and _WHOLE_CHAIN in old:
-        yield f"Saving drops {_WHOLE_CHAIN}, which has the shunt's earlier value in its gain."
-    if channel.name == "tida03050.amplifier" and _WHOLE_CHAIN in old:
-        yield f"Currents will not change while there is a {_WHOLE_CHAIN}, which covers this."
-    corrected = channel.name in old or (
-        channel.name == _WHOLE_CHAIN and any(name.startswith(channel.board) for name in old)
-    )
+def _notes(
+    channel: Channel, whole: Channel | None, old: Mapping[str, Entry], *, from_table: bool
+) -> Iterator[str]:
+    """`whole` is the channel that covers this one."""
+    if whole is not None and whole.name in old:
+        if channel.nominal_ohm is not None:
+            yield f"Saving drops {whole.name}, which has the shunt's earlier value in its gain."
+        else:
+            yield f"Currents will not change while there is a {whole.name}, which covers this."
+    corrected = any(name in old for name in (channel.name, *channel.covers))
     if from_table and corrected and channel.nominal_ohm is None:
         yield (
             "The table's readings count as uncorrected. Those of `packhal read` are not, "

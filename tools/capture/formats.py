@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from packhal.hal import ConfigError
-from packhal.tools.capture.sources import Rows
+from packhal.tools.boards.adc import Rows
 from packhal.tools.files import clear_errors
 
 _NUMBER_FORMATS = {"time_s": "%.7f", "temperature_c": "%.2f"}

@@ -6,18 +6,24 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from packhal.hal import BusError, DataError, DeviceStateError, PackhalError
+from packhal.hal import BusError, ConfigError, DataError, DeviceStateError, PackhalError
+from packhal.tools.boards.adc import AdcBoard, Rows, Source
+from packhal.tools.boards.registry import built_in_boards
 from packhal.tools.capture.formats import check_name, open_capture
-from packhal.tools.capture.sources import Rows, Source, choose_board, open_source
 from packhal.tools.files import check_writable, refuse_existing
 from packhal.tools.progress import progress
+from packhal.tools.rig import Rig
 from packhal.tools.rig.loading import LoadedRig
 from packhal.tools.rig.opening import connect
-from packhal.tools.service.signals import stop_on_signals
+from packhal.tools.rig.schema import RigFile
+from packhal.tools.rig.supervision import by_rank
+from packhal.tools.signals import stop_on_signals
 from packhal.tools.terminal import json_line, printable
+from packhal.tools.toml import nearest
 
 _ERRORS_IN_A_ROW = 3
 
@@ -90,6 +96,24 @@ class Tally:
             yield f"WARNING: {self.uncompensated} not compensated: {self.why_uncompensated}"
 
 
+def choose_board(settings: RigFile, name: str | None) -> str:
+    boards = [board.name for board in by_rank(settings.parts()) if isinstance(board, AdcBoard)]
+    if not boards:
+        kinds = [kind for kind, board in built_in_boards().items() if issubclass(board, AdcBoard)]
+        raise ConfigError(
+            f"this needs a rig with a {' or a '.join(sorted(kinds))}, such as demo-hv"
+        )
+    if name is not None and name.lower() not in boards:
+        raise ConfigError(f"this rig has no ADC board {name!r:.60}; {nearest(name, boards)}")
+    return (name or boards[0]).lower()
+
+
+def adc_of(rig: Rig, name: str) -> AdcBoard[Any, Any]:
+    board = rig.parts[name]
+    assert isinstance(board, AdcBoard)
+    return board
+
+
 def capture(loaded: LoadedRig, request: Request) -> None:
     """Stops at a signal. After an error it reports what the file holds, and then raises."""
     board = choose_board(loaded.settings, request.board)
@@ -104,7 +128,7 @@ def capture(loaded: LoadedRig, request: Request) -> None:
         with (
             stop_on_signals(signals.append),
             connect(loaded, trace=request.trace) as rig,
-            open_source(rig, board, request.rate_sps) as source,
+            adc_of(rig, board).stream(request.rate_sps) as source,
             open_capture(path, source.dtype) as file,
             progress(board, request.count or request.duration_s) as advance,
         ):

@@ -19,7 +19,8 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Replace files that e
 def noise(
     rig: RigArgument,
     board: Annotated[
-        str | None, typer.Argument(metavar="BOARD", help="tida03050 (the default) or tipd201.")
+        str | None,
+        typer.Argument(metavar="BOARD", help="By default the rig's main current sensor."),
     ] = None,
     rate: Annotated[
         list[float] | None,
@@ -55,7 +56,7 @@ def sweep(
         str,
         typer.Argument(
             metavar="CHANNEL",
-            help="tipd201.current, tipd201.voltage, tida03050.current or tida03050.amplifier.",
+            help="A board, or one of the channels that `packhal calibrate RIG` lists.",
         ),
     ],
     source: Annotated[
@@ -78,7 +79,7 @@ def sweep(
     ] = None,
     rate: Annotated[
         float | None,
-        typer.Option("--rate", metavar="SPS", min=1, help="The TIDA-03050's; TI's is 3600."),
+        typer.Option("--rate", metavar="SPS", min=1, help="The ADC's data rate; by default TI's."),
     ] = None,
     out: OutOption = None,
     force: ForceOption = False,

@@ -19,7 +19,7 @@ def calibrate(
     rig: RigArgument,
     channel: Annotated[
         str | None,
-        typer.Argument(metavar="CHANNEL", help="Such as tipd201.current. Leave out for a list."),
+        typer.Argument(metavar="CHANNEL", help="As BOARD.CHANNEL. Leave out for a list."),
     ] = None,
     points: Annotated[
         Path | None,

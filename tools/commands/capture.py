@@ -7,13 +7,15 @@ from typing import Annotated
 import typer
 
 from packhal.hal import ConfigError
+from packhal.tools.commands.duration import ForOption
 from packhal.tools.commands.options import JsonOption, RigArgument, TraceOption
 
 
 def capture(
     rig: RigArgument,
     board: Annotated[
-        str | None, typer.Argument(metavar="BOARD", help="tida03050 (the default) or tipd201.")
+        str | None,
+        typer.Argument(metavar="BOARD", help="By default the rig's main current sensor."),
     ] = None,
     out: Annotated[
         Path | None,
@@ -24,15 +26,13 @@ def capture(
     count: Annotated[
         int | None, typer.Option("--samples", min=1, help="Stop after this many samples.")
     ] = None,
-    duration_s: Annotated[
-        float | None, typer.Option("--for", metavar="SECONDS", help="Stop after this long.")
-    ] = None,
+    duration_s: ForOption = None,
     rate: Annotated[
         float | None,
         typer.Option(
             "--rate",
             metavar="SPS",
-            help="By default the rig's for the tida03050, and the bus's fastest for the tipd201.",
+            help="By default the rig's, or the bus's fastest for an ADC with no rate of its own.",
         ),
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace a file that exists.")] = False,
@@ -43,8 +43,8 @@ def capture(
     from packhal.tools.capture import recorder
     from packhal.tools.rig.loading import load_rig
 
-    if duration_s is not None and not 0 < duration_s < math.inf:
-        raise ConfigError(f"--for must be a number of seconds above 0, not {duration_s}")
+    if duration_s == math.inf:
+        raise ConfigError("--for must be a time that ends; leave it out to go on until Ctrl-C")
     loaded = load_rig(rig)
     if loaded.settings.simulated and count is None and duration_s is None:
         raise ConfigError("a simulation runs as fast as it can: give --samples or --for")

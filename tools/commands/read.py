@@ -9,16 +9,16 @@ from packhal.tools.terminal import json_line, printable
 
 def read(rig: RigArgument, json: JsonOption = False, trace: TraceOption = None) -> None:
     """Take one set of measurements. Moves no FET and clears no fault."""
-    from packhal.tools.reading import describe, read_once
+    from packhal.tools.reading import read_once
     from packhal.tools.rig.loading import load_rig
     from packhal.tools.rig.opening import connect
 
     with connect(load_rig(rig), trace=trace) as opened:
-        record, failures = read_once(opened)
-    for line in [json_line(record)] if json else map(printable, describe(record, failures)):
+        reading = read_once(opened)
+    for line in [json_line(reading.as_record())] if json else map(printable, reading.describe()):
         print(line)
-    if failures:
-        raise PackhalError("\n".join(failures))
+    if reading.failures:
+        raise PackhalError("\n".join(reading.failures))
 
 
 def register(app: typer.Typer) -> None:

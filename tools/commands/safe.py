@@ -1,10 +1,12 @@
 """`packhal safe` and `packhal ship`."""
 
-from typing import Annotated, Any
+from collections.abc import Mapping
+from typing import Annotated
 
 import typer
 
 from packhal.tools.commands.options import JsonOption, RigArgument, TraceOption
+from packhal.tools.signals import stop_on_signals
 from packhal.tools.terminal import json_line
 
 
@@ -14,7 +16,8 @@ def safe(rig: RigArgument, json: JsonOption = False, trace: TraceOption = None) 
     from packhal.tools.rig.opening import connect
     from packhal.tools.safe_state import reach_safe_state
 
-    with connect(load_rig(rig), trace=trace, calibrated=False) as opened:
+    loaded = load_rig(rig, despite_plugins=True)
+    with stop_on_signals(lambda _: None), connect(loaded, trace=trace, calibrated=False) as opened:
         state = reach_safe_state(opened)
     _report(state, opened.simulated, json)
 
@@ -29,20 +32,23 @@ def ship(
 ) -> None:
     """Put the cell monitor to sleep, for storage. Its boot button wakes it."""
     from packhal.hal import ConfigError
+    from packhal.tools.boards.registry import monitor_names
     from packhal.tools.rig.loading import load_rig
     from packhal.tools.rig.opening import connect
 
-    loaded = load_rig(rig)
-    if loaded.settings.pack and loaded.settings.pack.keep_discharge and not force:
+    loaded = load_rig(rig, despite_plugins=True)
+    if (monitor := loaded.settings.monitor) is None:
+        raise ConfigError(f"the rig {loaded.name} has no {monitor_names()[0]} to put to sleep")
+    if monitor.pack.keep_discharge and not force:
         raise ConfigError("the rig has keep_discharge, so this cuts the host's power; give --force")
-    with connect(loaded, trace=trace, calibrated=False) as opened:
-        opened.tida00449.ship()
+    with stop_on_signals(lambda _: None), connect(loaded, trace=trace, calibrated=False) as opened:
+        opened.parts[monitor.name].ship()
     _report({"charge_fet": False, "discharge_fet": False, "asleep": True}, opened.simulated, json)
 
 
-def _report(state: dict[str, Any], simulated: bool, json: bool) -> None:
+def _report(state: Mapping[str, object], simulated: bool, json: bool) -> None:
     if json:
-        print(json_line(state | {"simulated": simulated}))
+        print(json_line({**state, "simulated": simulated}))
         return
     words = {
         "charge_fet": ("charge FET open", "charge FET closed"),

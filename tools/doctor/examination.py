@@ -1,28 +1,20 @@
 """The order of the checks: the host for every board, then each board that the host can reach."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from packhal.hal import UnavailableError
+from packhal.hal import PackhalError, UnavailableError
 from packhal.hal.diagnosis import Finding
-from packhal.tools.doctor import bridge, firmware, monitor, sensors
+from packhal.tools.boards.checks import until_dead_end
 from packhal.tools.doctor.host import Host
-from packhal.tools.doctor.steps import until_dead_end
 from packhal.tools.rig import Rig
+from packhal.tools.rig.calibration import calibration_path, missing_calibration
 from packhal.tools.rig.loading import LoadedRig
 from packhal.tools.rig.opening import connect
 
 HOST = "host"
-
-_CHECKS: dict[str, tuple[Callable[[Rig], Iterator[Finding]], ...]] = {
-    "tida00449": (monitor.check_monitor, sensors.check_fet_sensor),
-    "tida00449_uart": (firmware.check_firmware,),
-    "tipd201": (sensors.check_tipd201,),
-    "tida03050": (sensors.check_shunt, sensors.check_shunt_sensor),
-    "tida01513": (bridge.check_switch_lines, bridge.check_bridge),
-}
 
 
 class Result(NamedTuple):
@@ -44,19 +36,32 @@ def examine(loaded: LoadedRig, trace: str | os.PathLike[str] | None = None) -> I
 
 def examine_open(rig: Rig) -> Iterator[Result]:
     """`rig` must have opened nothing yet, or its own pins would be found taken."""
-    reachable = list(rig.boards)
+    reachable = dict(rig.parts)
     if not rig.simulated:
         host, said = Host(rig.loaded.settings), set[Finding]()
-        for board in rig.boards:
+        for name, board in rig.parts.items():
             findings = list(until_dead_end(host.check(board)))
             if not all(finding.ok for finding in findings):
-                reachable.remove(board)
+                del reachable[name]
             yield from (Result(HOST, each) for each in dict.fromkeys(findings) if each not in said)
             said.update(findings)
-    for board in reachable:
-        yield from (Result(board, finding) for finding in check_board(rig, board))
+    yield from (Result(HOST, finding) for finding in _check_files(rig))
+    passed = len(reachable) == len(rig.parts)
+    for name, board in reachable.items():
+        for check in board.checks():
+            for finding in until_dead_end(check()):
+                passed &= finding.ok
+                yield Result(name, finding)
+    # This opens the drivers, which would only fail again on a board that has failed.
+    if passed:
+        try:
+            rig.probes()
+        except PackhalError as error:
+            yield Result(HOST, Finding("readings", False, str(error), "correct the rig file"))
 
 
-def check_board(rig: Rig, board: str) -> Iterator[Finding]:
-    for check in _CHECKS[board]:
-        yield from until_dead_end(check(rig))
+def _check_files(rig: Rig) -> Iterator[Finding]:
+    if missing := missing_calibration(rig.loaded):
+        yield Finding("calibration", True, *missing)
+    elif channels := ", ".join(rig.calibration.channels):
+        yield Finding("calibration", True, f"{channels}, from {calibration_path(rig.loaded)}")

@@ -1,21 +1,16 @@
-"""What happens to a simulated rig: the demos' script, and the mishaps that a person can cause."""
+"""What happens to a simulated rig: the demos' script, and the faults that a person can cause."""
 
 import itertools
-import math
 from collections.abc import Callable, Iterator
 
 from packhal.fakes.faults import BusFault
 from packhal.fakes.pack import FakePack
-from packhal.fakes.tida01513 import FakeTIDA01513
+from packhal.tools.boards.world import play
 from packhal.tools.rig.simulation import Simulation
 
-_LEAK_OHM = 25e3
 _HOT_CELL_C = 66.0
 # A ride, as multiples of the capacity, a step every 20 s.
 _RIDE_C = (0.6, 1.5, 0.3, 2.0, 0.9, 0.0, 1.2, 0.4)
-
-Script = Iterator[float]
-"""Acts on the fakes, and yields how long to wait before its next step."""
 
 
 def play_script(simulation: Simulation) -> None:
@@ -23,14 +18,13 @@ def play_script(simulation: Simulation) -> None:
     if simulation.settings.simulation.script != "demo":
         return
     if isinstance(simulation.pack, FakePack):
-        _play(simulation, _pack_script(simulation, simulation.pack))
-    elif simulation.pack is None:
-        _move_battery(simulation)
-    if simulation.tida01513 is not None:
-        _play(simulation, _leak_script(simulation.tida01513))
+        play(simulation, _pack_script(simulation, simulation.pack))
+    simulation.driving = simulation.pack is None
+    for name, board in simulation.parts.items():
+        board.play_demo(simulation.fakes[name], simulation)
 
 
-class Mishaps:
+class SimulatedFaults:
     """Faults to switch on and off in a running simulation, from any thread."""
 
     def __init__(self, simulation: Simulation) -> None:
@@ -41,13 +35,10 @@ class Mishaps:
             self._switches["hot cell"] = lambda on: pack.hold_temperature(
                 _HOT_CELL_C if on else None, cell=2
             )
-        if (bridge := simulation.tida01513) is not None:
-            sound_ohm = bridge.r_pos_ohm
-            self._switches["leak"] = lambda on: setattr(
-                bridge, "r_pos_ohm", _LEAK_OHM if on else sound_ohm
-            )
+        for name, board in simulation.parts.items():
+            self._switches |= board.simulated_faults(simulation.fakes[name])
         self.active = dict.fromkeys(self._switches, False)
-        """The mishaps that this rig can have, and whether each is on."""
+        """The faults that this rig can have, and whether each is on."""
         self._unplugged = self._ended = False
 
     def toggle(self, name: str) -> None:
@@ -70,15 +61,10 @@ class Mishaps:
                 bus.faults.clear()
 
 
-def _play(simulation: Simulation, script: Script) -> None:
-    def step() -> None:
-        if (wait_s := next(script, None)) is not None:
-            simulation.clock.call_at(simulation.clock.now() + wait_s, step)
-
-    step()
+Mishaps = SimulatedFaults
 
 
-def _pack_script(simulation: Simulation, pack: FakePack) -> Script:
+def _pack_script(simulation: Simulation, pack: FakePack) -> Iterator[float]:
     """A discharge, a short, the recovery and a balanced charge in half a minute; then daily use."""
     capacity_ah = min(12.6, *pack.capacities_ah)
     soc = simulation.settings.simulation.soc
@@ -106,30 +92,3 @@ def _pack_script(simulation: Simulation, pack: FakePack) -> Script:
             yield 20
         pack.set_load(0)
         yield 1200
-
-
-def _move_battery(simulation: Simulation) -> None:
-    world = simulation.settings.simulation
-
-    def current_a(time_s: float) -> float:
-        return world.current_a * (1 + 1.5 * math.sin(time_s / 3))
-
-    def battery_v(time_s: float) -> float:
-        return world.battery_v + 0.06 * (current_a(time_s) - world.current_a)
-
-    if simulation.tida03050 is not None:
-        simulation.tida03050.current_a = current_a
-    for board in (simulation.tipd201, simulation.tida01513):
-        if board is not None:
-            board.battery_v = battery_v
-
-
-def _leak_script(bridge: FakeTIDA01513) -> Script:
-    """A leak that worsens from a warning to a fault, and is mended."""
-    sound_ohm = bridge.r_neg_ohm
-    yield 8
-    bridge.r_neg_ohm = 150e3
-    yield 7
-    bridge.r_neg_ohm = _LEAK_OHM
-    yield 7
-    bridge.r_neg_ohm = sound_ohm

@@ -3,7 +3,6 @@
 from contextlib import ExitStack
 from dataclasses import dataclass
 
-from packhal.drivers.switches import Wiring
 from packhal.hal import (
     ConfigError,
     GuardedOutputs,
@@ -18,10 +17,10 @@ from packhal.hal import (
     linux,
 )
 from packhal.hal.ftdi import FtdiPort
-from packhal.hal.linux.idle import LinuxIdlePin
+from packhal.hal.linux.pins import LinuxIdlePin
 from packhal.hal.serial import SerialPort
-from packhal.tools.rig.board_tables import LMT01Table, SwitchesTable, TIDA00449UartTable
-from packhal.tools.rig.connection import Connection, Kind
+from packhal.tools.boards.backend import SerialLine, SwitchLines
+from packhal.tools.boards.connection import Connection, Kind
 from packhal.tools.rig.lock import hold_device
 from packhal.tools.rig.schema import RigFile
 
@@ -39,13 +38,21 @@ class Hardware:
         self._chip = settings.gpio_chip
         self._ports: dict[str, FtdiPort] = {}
         self._spis: dict[str, TunableSPIDevice] = {}
+        self._i2c_users: dict[tuple[str, int], str] = {}
         devices = {at.device if at.is_ftdi else str(at) for at in settings.connections.values()}
-        if (uart := settings.tida00449_uart) is not None:
-            devices.add(uart.port or f"serial cable {uart.serial_number}")
+        for board in settings.parts().values():
+            if (line := board.serial_line) is not None:
+                devices.add(line.port or f"serial cable {line.serial_number}")
         for device in sorted(devices):
             stack.enter_context(hold_device(device))
 
     def i2c(self, key: str, at: Connection, address: int) -> I2CDevice:
+        # A key with @ only asks whether a chip answers there.
+        if (
+            "@" not in key
+            and (user := self._i2c_users.setdefault((at.device, address), key)) != key
+        ):
+            raise ConfigError(f"{key}: the address {address:#04x} on {at} is taken by {user}")
         if at.is_ftdi:
             return self._port(at).i2c(address)
         return self._stack.enter_context(linux.LinuxI2C(at.device, address))
@@ -66,14 +73,13 @@ class Hardware:
         reader = linux.LinuxPacedReader(spi, drdy=int(drdy.pin), chip=self._chip)
         return self._stack.enter_context(reader)
 
-    def pulses(self, key: str, table: LMT01Table) -> PulseInput:
-        at = table.pulses
+    def pulses(self, key: str, at: Connection, spare: Connection | None) -> PulseInput:
         if at.is_ftdi:
             return self._port(at).pulse_input()
         if at.kind is Kind.SPI:
             return self._stack.enter_context(linux.LinuxSampledPulses(at.device))
-        assert table.spare is not None
-        edges = linux.LinuxEdgePulses(int(at.pin), spare=int(table.spare.pin), chip=self._chip)
+        assert spare is not None
+        edges = linux.LinuxEdgePulses(int(at.pin), spare=int(spare.pin), chip=self._chip)
         return self._stack.enter_context(edges)
 
     def output_pin(self, key: str, at: Connection) -> OutputPin:
@@ -84,35 +90,39 @@ class Hardware:
     def idle_pin(self, key: str, at: Connection) -> InputPin:
         return _IdlePin(at, self._chip, self.clock)
 
-    def switches(self, key: str, table: SwitchesTable) -> GuardedOutputs:
-        self._check_polarity(key, table)
-        pins = [at.pin for at in table.pins]
-        if table.pins[0].is_ftdi:
-            return self._port(table.pins[0]).guarded_outputs(
+    def switches(self, key: str, lines: SwitchLines) -> GuardedOutputs:
+        self._check_polarity(key, lines)
+        pins = [at.pin for at in lines.pins]
+        if lines.pins[0].is_ftdi:
+            return self._port(lines.pins[0]).guarded_outputs(
                 pins,
-                rest=table.rest,
-                pulled_down=pins if table.pulled_down else (),
-                harmless=pins[:1] if table.wiring is Wiring.SELECT_ENABLE else (),
+                rest=lines.rest,
+                pulled_down=pins if lines.pulled_down else (),
+                harmless=[at.pin for at in lines.harmless],
             )
         outputs = linux.LinuxGuardedOutputs(
             tuple(map(int, pins)),
-            rest=table.rest,
-            accept_persistence=table.accept_persistence or not self._armed,
+            rest=lines.rest,
+            accept_persistence=lines.accept_persistence or not self._armed,
             chip=self._chip,
         )
         return self._stack.enter_context(outputs)
 
-    def uart(self, key: str, table: TIDA00449UartTable) -> Uart:
-        port = SerialPort(table.port, baud=table.baud, serial_number=table.serial_number)
+    def uart(self, key: str, line: SerialLine) -> Uart:
+        port = SerialPort(line.port, baud=line.baud, serial_number=line.serial_number)
         return self._stack.enter_context(port)
 
-    def _check_polarity(self, key: str, table: SwitchesTable) -> None:
-        """With a wrong `active_low`, driving the lines to rest would close both switches."""
-        if table.wiring is Wiring.DIRECT and all(
-            self.idle_pin(key, at).read() != table.active_low for at in table.pins
-        ):
+    def _check_polarity(self, key: str, lines: SwitchLines) -> None:
+        """With a wrong `active_low`, driving the lines to rest would close the switches."""
+        # A list, since each line has to be let go of, whatever the one before it reads.
+        closing = [
+            self.idle_pin(key, at).read() != rest
+            for at, rest in zip(lines.pins, lines.rest, strict=True)
+            if at not in lines.harmless
+        ]
+        if any(closing):
             raise ConfigError(
-                f"{key}: left alone, both lines are at the level that by active_low closes a "
+                f"{key}: left alone, a line is at the level that by active_low closes a "
                 "switch, so they were not driven. Disconnect the high voltage, and run "
                 "`packhal doctor` on this rig"
             )

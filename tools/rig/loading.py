@@ -6,6 +6,7 @@ from importlib import resources
 from pathlib import Path
 
 from packhal.hal import ConfigError
+from packhal.tools.boards.registry import BrokenPlugin
 from packhal.tools.rig.schema import VERSION, RigFile
 from packhal.tools.toml import nearest, parse_toml, read_toml
 
@@ -27,7 +28,8 @@ class LoadedRig:
         return folder / os.path.expanduser(file)  # noqa: PTH111 - Path's raises on an unknown user
 
 
-def load_rig(rig: str | os.PathLike[str]) -> LoadedRig:
+def load_rig(rig: str | os.PathLike[str], *, despite_plugins: bool = False) -> LoadedRig:
+    """`despite_plugins` lets a plug-in board that cannot be loaded fail only when it is used."""
     if isinstance(rig, str) and rig in BUILT_IN:
         text = resources.files(__package__).joinpath(f"{rig}.toml").read_text(encoding="utf-8")
         return LoadedRig(parse_toml(text, rig, RigFile, VERSION), None, rig)
@@ -35,6 +37,9 @@ def load_rig(rig: str | os.PathLike[str]) -> LoadedRig:
     if _is_missing(path):
         raise ConfigError(_not_found(path))
     settings = read_toml(path, RigFile, VERSION)
+    for board in settings.board_types.values():
+        if issubclass(board, BrokenPlugin) and not despite_plugins:
+            raise ConfigError(f"{path}: {board.problem}")
     return LoadedRig(settings, path, settings.name or path.stem)
 
 

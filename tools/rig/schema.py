@@ -1,126 +1,94 @@
 """The rig file as a whole."""
 
-from collections.abc import Iterator
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
-from pydantic import BaseModel, Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import Field, create_model, model_validator
 
-from packhal.bms.balancing import BalancingSettings
-from packhal.bms.insulation import InsulationSettings
-from packhal.bms.protection import Limits
-from packhal.drivers.bq769x0.parts import CellMap, find_part
-from packhal.drivers.bq769x0.trips import encode_protect
 from packhal.hal import ConfigError
-from packhal.tools.mqtt.table import MqttTable
-from packhal.tools.rig.board_tables import (
-    TIDA00449Table,
-    TIDA00449UartTable,
-    TIDA01513Table,
-    TIDA03050Table,
-    TIPD201Table,
-    given,
-    overrides_of,
-)
-from packhal.tools.rig.connection import SIMULATED, Connection, Kind
-from packhal.tools.toml import Table
+from packhal.tools.boards import BUILT_IN_BOARDS
+from packhal.tools.boards.board import AnyBoard, OpenRig
+from packhal.tools.boards.connection import SIMULATED, Connection, Kind
+from packhal.tools.boards.monitor import MonitorBoard, monitor_of
+from packhal.tools.boards.registry import built_in_boards, find_board, monitor_names, plugin_names
+from packhal.tools.boards.settings import RigSettings, check_name, under_key
+from packhal.tools.rig.mqtt_table import MqttTable
+from packhal.tools.toml import nearest
 
 VERSION = 1
-BOARDS = ("tida00449", "tida00449_uart", "tipd201", "tida03050", "tida01513")
-
-LimitsTable = overrides_of(Limits, without="chemistry")
-BalancingTable = overrides_of(BalancingSettings)
-InsulationTable = overrides_of(InsulationSettings)
 
 
-class PackTable(Table):
-    chemistry: Literal["nmc", "nca", "lfp"]
-    cells: Annotated[int, Field(ge=3, le=15)]
-    capacity_ah: Annotated[float, Field(ge=0.01, le=10_000)]
-    parallel: Annotated[int, Field(ge=1, le=1000)] = 1
-    gauge: Literal["model", "counting"] = "model"
-    cell_model: str | None = None
-    current_sensor: Literal["tida00449", "tida03050", "tipd201"] | None = None
-    keep_discharge: bool = False
+class RigFile(RigSettings):
+    """A table that is no board's gets a field here. `for_data` adds one for each board."""
 
-    @property
-    def family(self) -> Literal["nmc", "lfp"]:
-        """NCA has the limits of NMC."""
-        return "lfp" if self.chemistry == "lfp" else "nmc"
+    board_types: ClassVar[Mapping[str, type[AnyBoard]]] = {}
 
-
-class SimulationTable(Table):
-    script: Literal["none", "demo"] = "none"
-    seed: Annotated[int, Field(ge=0)] = 0
-    soc: Annotated[float, Field(ge=0, le=1)] = 0.6
-    ambient_c: Annotated[float, Field(ge=-40, le=100)] = 25.0
-    current_a: Annotated[float, Field(ge=-10_000, le=10_000)] = 0.0
-    battery_v: Annotated[float, Field(ge=0, le=2000)] = 400.0
-    r_pos_ohm: PositiveFloat = 10e6
-    r_neg_ohm: PositiveFloat = 10e6
-    capacitance_f: Annotated[NonNegativeFloat, Field(le=1e-3)] = 200e-9
-
-
-class RigFile(Table):
     version: Literal[1]
     name: Annotated[str, Field(min_length=1, max_length=64)] | None = None
     calibration: str | None = None
-    gpio_chip: str | None = None
-    pack: PackTable | None = None
-    limits: LimitsTable = LimitsTable()  # type: ignore[valid-type]
-    balancing: BalancingTable = BalancingTable()  # type: ignore[valid-type]
-    insulation: InsulationTable = InsulationTable()  # type: ignore[valid-type]
-    tida00449: TIDA00449Table | None = None
-    tida00449_uart: TIDA00449UartTable | None = None
-    tipd201: TIPD201Table | None = None
-    tida03050: TIDA03050Table | None = None
-    tida01513: TIDA01513Table | None = None
     mqtt: MqttTable | None = None
-    simulation: SimulationTable = SimulationTable()
+
+    @classmethod
+    def for_data(cls, data: Mapping[str, object]) -> "type[RigFile]":
+        """With the built-in boards, and whichever others `data` names."""
+        types = built_in_boards()
+        for name, table in data.items():
+            known = name in types or name in cls.model_fields
+            if not known and isinstance(table, dict) and (board := _board_of(name, table)):
+                types[name] = board
+        return _with_boards(tuple(types.items()))
+
+    @classmethod
+    def model_validate(cls, obj: Any, **options: Any) -> Self:
+        if cls is RigFile:
+            return cast(Self, cls.for_data(obj).model_validate(obj, **options))
+        return super().model_validate(obj, **options)
 
     @property
     def boards(self) -> tuple[str, ...]:
-        return tuple(name for name in BOARDS if getattr(self, name) is not None)
+        return tuple(name for name in self.board_types if getattr(self, name) is not None)
+
+    def parts(self, rig: OpenRig | None = None) -> dict[str, AnyBoard]:
+        """Its boards, by name. Only with `rig` can they be opened."""
+        types = self.board_types
+        return {name: types[name](name, getattr(self, name), self, rig) for name in self.boards}
 
     @property
-    def connections(self) -> dict[str, Connection]:
-        """Every bus and pin, by its key."""
-        return dict(_connections(self, ""))
+    def monitor(self) -> MonitorBoard[Any, Any] | None:
+        return monitor_of(self.parts())
+
+    @property
+    def measures_insulation(self) -> bool:
+        return any(self.board_types[name].measures_insulation for name in self.boards)
 
     @property
     def simulated(self) -> bool:
         return any(self._simulated_by_key().values())
 
-    def pack_limits(self) -> Limits:
-        assert self.pack is not None
-        capacity_ah = self.pack.capacity_ah
-        return Limits.preset(self.pack.family, capacity_ah=capacity_ah, **given(self.limits))
-
-    def balancing_settings(self) -> BalancingSettings:
-        assert self.pack is not None
-        return BalancingSettings.preset(self.pack.family, **given(self.balancing))
-
-    def insulation_settings(self) -> InsulationSettings:
-        return InsulationSettings(**given(self.insulation))
-
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.boards:
-            raise ValueError(f"it names no board: add one of [{'], ['.join(BOARDS)}]")
+            raise ValueError(f"it names no board: add one of [{'], ['.join(BUILT_IN_BOARDS)}]")
         self._check_connections()
         self._check_pack()
+        for board in self.parts().values():
+            board.validate()
         if self.mqtt is not None and self.name is None:
             # The file's own name will not do: a whole fleet may call it rig.toml.
             raise ValueError(
                 'name: missing: [mqtt] needs a name that no other pack has, such as name = "shed", '
                 "under the version line"
             )
-        _under("insulation", self.insulation_settings)
+        with under_key("insulation"):
+            self.insulation_settings()
         return self
 
     def _simulated_by_key(self) -> dict[str, bool]:
         simulated = {key: at.kind is Kind.SIMULATED for key, at in self.connections.items()}
-        if self.tida00449_uart is not None:
-            simulated["tida00449_uart.port"] = self.tida00449_uart.port == SIMULATED
+        for name, board in self.parts().items():
+            if board.serial_line is not None:
+                simulated[f"{name}.port"] = board.serial_line.port == SIMULATED
         return simulated
 
     def _check_connections(self) -> None:
@@ -130,46 +98,60 @@ class RigFile(Table):
                 f"{by_kind[True]} is simulated but {by_kind[False]} is not: "
                 "a rig is wholly simulated or wholly real"
             )
-        users: dict[str, str] = {}
+        users: dict[str, tuple[str, Connection]] = {}
         for key, at in self.connections.items():
-            if at.kind is not Kind.SIMULATED and users.setdefault(str(at), key) != key:
-                raise ValueError(f"{key}: {at} is already taken by {users[str(at)]}")
+            user, first = users.setdefault(str(at), (key, at))
+            if at.kind is not Kind.SIMULATED and user != key and not (at.is_i2c and first.is_i2c):
+                raise ValueError(f"{key}: {at} is already taken by {user}")
 
     def _check_pack(self) -> None:
-        pack, monitor = self.pack, self.tida00449
-        if monitor is not None and self.tida00449_uart is not None:
-            raise ValueError("give [tida00449] or [tida00449_uart], not both")
-        if monitor is None and self.tida00449_uart is None:
+        monitors = [name for name, each in self.parts().items() if isinstance(each, MonitorBoard)]
+        if len(monitors) > 1:
+            raise ValueError(f"give [{monitors[0]}] or [{monitors[1]}], not both")
+        if not monitors:
             if unused := self.model_fields_set & {"pack", "limits", "balancing"}:
-                raise ValueError(f"[{min(unused)}] needs a cell monitor, such as [tida00449]")
+                example = monitor_names()[0]
+                raise ValueError(f"[{min(unused)}] needs a cell monitor, such as [{example}]")
             return
-        if pack is None:
+        if self.pack is None:
             raise ValueError("pack: missing: add [pack] with chemistry, cells and capacity_ah")
-        sensor = pack.current_sensor
-        if sensor not in (None, "tida00449", *self.boards):
-            raise ValueError(f"pack.current_sensor: the rig has no [{sensor}]")
-        limits = _under("limits", self.pack_limits)
-        _under("balancing", self.balancing_settings)
-        if monitor is not None:
-            _under("pack.cells", lambda: CellMap(find_part(monitor.part), pack.cells))
-            _under("limits", lambda: encode_protect(limits.trips, monitor.shunt_ohm))
-        elif pack.cells != 10:
-            raise ValueError("pack.cells: TI's firmware reports exactly 10 cells")
+        sensor = self.pack.current_sensor
+        if sensor not in (None, *self.boards, *monitor_names()):
+            raise ValueError(f"pack.current_sensor: the rig has no [{sensor:.60}]")
+        with under_key("limits"):
+            self.pack_limits()
+        with under_key("balancing"):
+            self.balancing_settings()
 
 
-def _under(key: str, build: Any) -> Any:
+def _board_of(name: str, table: Mapping[str, object]) -> type[AnyBoard] | None:
+    """A table is named after its kind of board, or else gives the kind as `board`."""
+    kind = table.get("board", name)
+    board = find_board(kind) if isinstance(kind, str) else None
+    if board is None:
+        if "board" not in table:
+            return None
+        advice = nearest(str(kind), [*BUILT_IN_BOARDS, *plugin_names()])
+        raise ConfigError(f"{name:.60}.board: there is no board {kind!r:.60}; {advice}")
+    if board.channel_names or issubclass(board, MonitorBoard):
+        raise ConfigError(f"{name:.60}.board: a rig has one {kind}, and its table is [{kind}]")
     try:
-        return build()
-    except ConfigError as error:
-        raise ValueError(f"{key}: {error}") from error
+        check_name(name)
+    except ValueError as error:
+        raise ConfigError(str(error)) from None
+    if hasattr(RigFile, name) or name.startswith("model_"):
+        raise ConfigError(f"a board cannot be called {name}; give its table another name")
+    return board
 
 
-def _connections(value: object, key: str) -> Iterator[tuple[str, Connection]]:
-    if isinstance(value, Connection):
-        yield key, value
-    elif isinstance(value, BaseModel):
-        for name, item in value:
-            yield from _connections(item, f"{key}.{name}".lstrip("."))
-    elif isinstance(value, list):
-        for index, item in enumerate(value):
-            yield from _connections(item, f"{key}[{index}]")
+@lru_cache(maxsize=16)
+def _with_boards(types: tuple[tuple[str, type[AnyBoard]], ...]) -> type[RigFile]:
+    keys: dict[str, Any] = {}
+    for name, board in types:
+        table = board.table_type
+        if name not in BUILT_IN_BOARDS:
+            table = create_model(table.__name__, __base__=table, board=(str, name))
+        keys[name] = (table | None, None)
+    model = create_model("RigFile", __base__=RigFile, **keys)
+    model.board_types = dict(types)
+    return model

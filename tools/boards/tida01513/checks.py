@@ -1,38 +1,27 @@
-"""TIDA-01513, with both switches open."""
+"""The `doctor` checks of the TIDA-01513, with both switches open."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
-from packhal.drivers.ads7950 import ADS7950, Range
+from packhal.drivers.ads7950 import ADS7950
 from packhal.drivers.boards.tida01513 import BridgeCircuit
 from packhal.drivers.switches import Wiring
 from packhal.hal.diagnosis import Finding
-from packhal.tools.doctor.steps import step, verdict
-from packhal.tools.rig import Rig
-from packhal.tools.rig.board_tables import SwitchesTable, TIDA01513Table, given
+from packhal.tools.boards.backend import Backend
+from packhal.tools.boards.checks import step, verdict
+from packhal.tools.boards.settings import given
+from packhal.tools.boards.tida01513.table import SwitchesTable, TIDA01513Table
 
 _SCANS = 64
 _NOISE_V = 1e-3
 
 
-def check_switch_lines(rig: Rig) -> Iterator[Finding]:
-    """They are looked at before they are driven: a wrong `active_low` would close both."""
-    assert rig.loaded.settings.tida01513 is not None
-    table = rig.loaded.settings.tida01513.switches
-    with step("switch lines", "check them for a short, and that nothing else drives them"):
-        idle = _check_idle_levels(rig, table)
-        if idle.ok:
-            rig.switches.open_both()
-    yield idle
-
-
-def _check_idle_levels(rig: Rig, table: SwitchesTable) -> Finding:
+def check_idle_levels(backend: Backend, table: SwitchesTable) -> Finding:
     rest, other = ("high", "low") if table.active_low else ("low", "high")
     names = ("S1", "S2") if table.wiring is Wiring.DIRECT else (None, "enable")
     wrong = [
         f"{name} ({at})"
         for n, (name, at) in enumerate(zip(names, table.pins, strict=True))
-        if name
-        and rig.backend.idle_pin(f"tida01513.switches.pins[{n}]", at).read() != table.active_low
+        if name and backend.idle_pin(f"tida01513.switches.pins[{n}]", at).read() != table.active_low
     ]
     if not wrong:
         return Finding("switch lines", True, f"at rest ({rest}), both driven and left alone")
@@ -46,15 +35,13 @@ def _check_idle_levels(rig: Rig, table: SwitchesTable) -> Finding:
     )
 
 
-def check_bridge(rig: Rig) -> Iterator[Finding]:
+def check_bridge(
+    open_adc: Callable[[], ADS7950], table: TIDA01513Table, least_v: float
+) -> Iterator[Finding]:
     """Through an ADC of its own, since the rig's board would drive the switch lines."""
-    settings = rig.loaded.settings
-    table = settings.tida01513
-    assert table is not None
     with step("answers", "check the ADC's supply, ground and SPI wires against docs/wiring.md"):
         circuit = BridgeCircuit(**given(table.circuit))
-        spi = rig.backend.spi("tida01513.spi", table.spi, 0, table.hz)
-        adc = ADS7950(spi, part=table.part, ranges=Range.DOUBLE)
+        adc = open_adc()
         adc.check_link()
         block = adc.read_volts(table.channels, _SCANS)
     yield Finding("answers", True, f"every channel of the {table.part} carries its tag")
@@ -62,7 +49,7 @@ def check_bridge(rig: Rig) -> Iterator[Finding]:
     yield _check_output("ISO_POS", "S1", pos_v, table.channels[0], circuit)
     yield _check_output("ISO_NEG", "S2", neg_v, table.channels[1], circuit)
     over_range = bool(block.clipped[:, 2].any()) and divided_v > circuit.reference_v
-    yield _check_battery(divided_v, over_range, table, settings.insulation_settings().min_battery_v)
+    yield _check_battery(divided_v, over_range, table, least_v)
 
 
 def _check_output(

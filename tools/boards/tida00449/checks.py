@@ -1,19 +1,17 @@
-"""The bq769x0 of TIDA-00449, over I2C."""
+"""The `doctor` checks of the bq769x0."""
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from packhal.drivers.bq769x0 import BQ769x0, conversions, registers
 from packhal.drivers.bq769x0.link import Link
-from packhal.drivers.bq769x0.parts import INPUTS_PER_GROUP, PARTS, CellMap, Part, find_part
+from packhal.drivers.bq769x0.parts import INPUTS_PER_GROUP, PARTS, CellMap, Part
 from packhal.drivers.monitor import Alarm, PackReadings
 from packhal.hal import BusError, DataError, I2CDevice, NackError
 from packhal.hal.diagnosis import Finding
-from packhal.tools.doctor.pack import check_alarms, check_cells, check_temperatures
-from packhal.tools.doctor.steps import DeadEndError, step, verdict
-from packhal.tools.reading import settled
-from packhal.tools.rig import Rig
-from packhal.tools.rig.board_tables import TIDA00449Table
+from packhal.tools.boards.checks import DeadEndError, step, verdict
+from packhal.tools.boards.monitor import MonitorBoard, check_alarms, check_cells, check_temperatures
 
 _BUS_READS = 20
 # Below this the chip itself takes an input for a shorted one (UV_MINQUAL).
@@ -33,40 +31,41 @@ _WAKE = (
 )
 
 
-def check_monitor(rig: Rig) -> Iterator[Finding]:
-    settings = rig.loaded.settings
-    table, pack = settings.tida00449, settings.pack
-    assert table is not None
-    assert pack is not None
-    part = find_part(table.part)
+def check_monitor(
+    board: MonitorBoard[Any, BQ769x0],
+    part: Part,
+    shunt_ohm: float,
+    open_at: Callable[[int], I2CDevice],
+) -> Iterator[Finding]:
+    """`open_at` opens its bus at another address."""
+    limits = board.rig_settings.pack_limits()
     # Pull-ups on the chip's own regulator leave the lines low while it sleeps.
     with step("answers", f"press the boot button, S1. If that does not help, {_CHECK_BUS}"):
-        monitor = rig.tida00449
-        _start(rig, table, monitor)
+        monitor = board.driver
+        _start(monitor, part, open_at)
     yield Finding("answers", True, f"at {part.address:#04x}, {_crc(part.crc)}, as a {part.name}")
     with step("bus", _CHECK_BUS):
         bus = _check_bus(monitor)
-        readings = settled(rig, monitor)
+        readings = board.settled()
         inputs_v = _inputs_v(monitor, part)
     yield bus
     yield check_alarms(readings)
     if Alarm.NOT_READY in readings.alarms:
         return
-    yield (count := _check_cell_count(inputs_v, part, pack.cells, readings))
+    yield (count := _check_cell_count(inputs_v, part, board.pack.cells, readings))
     if count.ok:
-        yield check_cells(readings, settings.pack_limits())
+        yield check_cells(readings, limits)
     unfitted = "check its leads; if none is fitted there, list the TS pins in use in thermistors"
-    yield from check_temperatures(readings, settings.pack_limits(), unfitted)
-    yield _check_current(readings, table.shunt_ohm)
+    yield from check_temperatures(readings, limits, unfitted)
+    yield _check_current(readings, shunt_ohm)
 
 
-def _start(rig: Rig, table: TIDA00449Table, monitor: BQ769x0) -> None:
+def _start(monitor: BQ769x0, part: Part, open_at: Callable[[int], I2CDevice]) -> None:
     """The driver writes nothing before it has seen that the CRC is as the part number says."""
     try:
         monitor.start()
     except (NackError, DataError) as error:
-        part = find_part(table.part)
-        found = _identify(rig, table)
+        found = _identify(open_at)
         if found is None and isinstance(error, NackError):
             detail = "nothing answers at 0x08 or 0x18"
             raise DeadEndError(Finding("answers", False, detail, _WAKE)) from error
@@ -75,13 +74,13 @@ def _start(rig: Rig, table: TIDA00449Table, monitor: BQ769x0) -> None:
         raise DeadEndError(_wrong_part(part, found)) from error
 
 
-def _identify(rig: Rig, table: TIDA00449Table) -> Part | None:
+def _identify(open_at: Callable[[int], I2CDevice]) -> Part | None:
     """A part that answers as the chip does, found by reading alone."""
     chips: dict[int, I2CDevice] = {}
     for variant in {(each.address, each.crc): each for each in PARTS.values()}.values():
         address = variant.address
         if address not in chips:
-            chips[address] = rig.backend.i2c(f"tida00449.i2c@{address:#04x}", table.i2c, address)
+            chips[address] = open_at(address)
         try:
             Link(chips[address], variant).confirm_variant()
         except (BusError, DataError):

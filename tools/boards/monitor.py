@@ -1,14 +1,22 @@
-"""Whether the readings of a cell monitor make sense."""
+"""What the boards that monitor a pack's cells share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, TypeVar
 
 from packhal.bms.protection import Limits
-from packhal.drivers.monitor import Alarm, PackReadings
+from packhal.bms.supervisor import CYCLE_S
+from packhal.drivers.monitor import Alarm, PackReadings, PackSource
 from packhal.hal.diagnosis import Finding
-from packhal.tools.doctor.steps import verdict
+from packhal.tools.boards.board import AnyBoard, Board, TableT
+from packhal.tools.boards.checks import verdict
+from packhal.tools.boards.settings import PackTable
+
+MonitorT = TypeVar("MonitorT", bound=PackSource)
+
+# Thermistors are converted every 2 s, and TI's firmware needs 3 s after a reset.
+_SETTLING_S = 4.0
 
 _WIDE_SPREAD_V = 0.3
-
 _CAUSES = {
     Alarm.NOT_READY: (
         "the chip often raises this as the cells are connected, and `packhal run` clears it; "
@@ -17,6 +25,42 @@ _CAUSES = {
     Alarm.OVERRIDE: "something holds ALERT high: take any pull-up or FTDI pin off it",
 }
 _TRIPPED = "find and remove the cause; `packhal run` then recovers, or waits for `packhal clear`"
+
+
+class MonitorBoard(Board[TableT, MonitorT]):
+    """A board whose driver is the pack's cell monitor. A rig has at most one, and a `[pack]`."""
+
+    own_firmware: ClassVar[bool] = False
+    """Whether the board protects the pack by itself, so that packhal only watches."""
+
+    @property
+    def pack(self) -> PackTable:
+        assert self.rig_settings.pack is not None
+        return self.rig_settings.pack
+
+    @property
+    def shunt_ohm(self) -> float | None:
+        """Nominal, if the rig file gives it."""
+        return None
+
+    @property
+    def balancing_ohm(self) -> float | None:
+        return None
+
+    @property
+    def bleed_ohm(self) -> float | None:
+        """What a cell that is being balanced sees on average."""
+        return None
+
+    def settled(self) -> PackReadings:
+        deadline_s = self.clock.now() + _SETTLING_S
+        while (readings := self.driver.measure()).reasons and self.clock.now() < deadline_s:
+            self.clock.sleep(CYCLE_S)
+        return readings
+
+
+def monitor_of(boards: Mapping[str, AnyBoard]) -> MonitorBoard[Any, Any] | None:
+    return next((each for each in boards.values() if isinstance(each, MonitorBoard)), None)
 
 
 def check_alarms(readings: PackReadings) -> Finding:

@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 from packhal.bms.calibration import Method, Point, fit_correction, fit_shunt_ohm
 from packhal.drivers.boards.correction import Correction
-from packhal.tools.calibration.applied import Calibration
-from packhal.tools.calibration.channels import Channel
-from packhal.tools.calibration.file import Entry, LineEntry, ShuntEntry
+from packhal.tools.boards.calibration import Calibration, Channel, Entry, LineEntry, ShuntEntry
 
 _MOST_ROWS_SHOWN = 15
 

@@ -1,10 +1,12 @@
-"""How an error becomes a finding."""
+"""What the boards' `doctor` checks are made of: steps that turn an error into a finding."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from packhal.hal import ConfigError, PackhalError, UnavailableError
 from packhal.hal.diagnosis import Finding
+
+CHECK_SPI = "check the board's supply, ground and the four SPI wires against docs/wiring.md"
 
 
 class DeadEndError(Exception):

@@ -38,6 +38,9 @@ class Connection:
 
     pin: str = ""
 
+    is_i2c: bool = False
+    """Chips on an I2C bus are told apart by their addresses, so boards may share one."""
+
     @property
     def is_ftdi(self) -> bool:
         return self.kind in (Kind.FTDI_PORT, Kind.FTDI_PIN)
@@ -52,7 +55,8 @@ def _one_of(*kinds: Kind) -> PlainValidator:
     def parse(text: object) -> Connection:
         for kind in (*kinds, Kind.SIMULATED):
             if isinstance(text, str) and (match := _SPELLINGS[kind].fullmatch(text.strip())):
-                return Connection(kind, match["device"], match.groupdict().get("pin", "").upper())
+                pin = match.groupdict().get("pin", "").upper()
+                return Connection(kind, match["device"], pin, Kind.I2C in kinds)
         raise ValueError(
             f'{text!r:.60} is no connection; write it like {" or ".join(kinds)}, or "{SIMULATED}"'
         )
@@ -61,7 +65,10 @@ def _one_of(*kinds: Kind) -> PlainValidator:
 
 
 I2CConnection = Annotated[Connection, _one_of(Kind.I2C, Kind.FTDI_PORT)]
-# After an FTDI port's URL, the pin is chip select.
+"""The type of a key that names an I2C bus."""
+
 SPIConnection = Annotated[Connection, _one_of(Kind.SPI, Kind.FTDI_PORT, Kind.FTDI_PIN)]
+"""The type of a key that names an SPI device. After an FTDI port's URL, the pin is chip select."""
+
 PinConnection = Annotated[Connection, _one_of(Kind.GPIO, Kind.FTDI_PIN)]
 PulseConnection = Annotated[Connection, _one_of(Kind.SPI, Kind.GPIO, Kind.FTDI_PORT)]

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from packhal.tools.boards.adc import NoiseSamples
 from packhal.tools.files import write_csv
 from packhal.tools.plotting import figure
 from packhal.tools.terminal import json_line, printable
@@ -20,17 +20,8 @@ _BARS = " ▁▂▃▄▅▆▇█"
 _SHOWN = {"uV": 1e6, "mA": 1e3, "mV": 1e3}
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Spread:
-    """One set of samples, in amps or volts."""
-
-    label: str
-    shown_in: str
-    values: NDArray[np.float64]
-    span: float
-    rate_sps: float | None = None
-    ti_mean: float | None = None
-    ti_rms: float | None = None
+class Spread(NoiseSamples):
+    """With their statistics."""
 
     @property
     def rms(self) -> float:

@@ -1,0 +1,172 @@
+"""The tables of the rig file that belong to no board, and that every board can see."""
+
+import dataclasses
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    create_model,
+    model_validator,
+)
+
+from packhal.bms.balancing import BalancingSettings
+from packhal.bms.insulation import InsulationSettings
+from packhal.bms.probes import Probe, Role
+from packhal.bms.protection import Limits
+from packhal.hal import ConfigError
+from packhal.tools.boards.connection import Connection
+from packhal.tools.toml import Table, plain_word
+
+Averages = Annotated[int, Field(ge=1, le=4096)]
+
+
+def overrides_of(settings: type, *, without: str = "") -> Any:
+    """A table with an optional key for each field of a dataclass, which does its own checking."""
+    keys: dict[str, Any] = {
+        field.name: (field.type, Field(None, strict=field.type in (bool, int, float)))
+        for field in dataclasses.fields(settings)
+        if field.name != without
+    }
+    return create_model(settings.__name__, __base__=Table, **keys)
+
+
+def given(table: Table) -> dict[str, Any]:
+    """The keys that the file really has."""
+    return {name: getattr(table, name) for name in table.model_fields_set}
+
+
+LimitsTable = overrides_of(Limits, without="chemistry")
+BalancingTable = overrides_of(BalancingSettings)
+InsulationTable = overrides_of(InsulationSettings)
+
+
+def check_name(name: str) -> str:
+    """A name becomes a part of JSON keys, columns and topics."""
+    if not re.fullmatch("[a-z][a-z0-9_]{0,63}", name):
+        raise ValueError(
+            f"the name {name!r:.80} must begin with a small letter, and have only small letters, "
+            "digits and _, 64 at most"
+        )
+    return name
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+
+_CHEMISTRIES = {"lifepo4": "lfp", "lifepo": "lfp", "ncm": "nmc", "linimncoo2": "nmc"}
+
+
+def _chemistry(typed: object) -> object:
+    return _CHEMISTRIES.get(plain_word(typed), typed) if isinstance(typed, str) else typed
+
+
+class PackTable(Table):
+    chemistry: Annotated[Literal["nmc", "nca", "lfp"], BeforeValidator(_chemistry)]
+    cells: Annotated[int, Field(ge=3, le=15)]
+    capacity_ah: Annotated[float, Field(ge=0.01, le=10_000)]
+    parallel: Annotated[int, Field(ge=1, le=1000)] = 1
+    gauge: Literal["model", "counting"] = "model"
+    cell_model: str | None = None
+    current_sensor: str | None = None
+    keep_discharge: bool = False
+
+    @property
+    def family(self) -> Literal["nmc", "lfp"]:
+        """NCA has the limits of NMC."""
+        return "lfp" if self.chemistry == "lfp" else "nmc"
+
+
+class SimulationTable(Table):
+    script: Literal["none", "demo"] = "none"
+    seed: Annotated[int, Field(ge=0)] = 0
+    soc: Annotated[float, Field(ge=0, le=1)] = 0.6
+    ambient_c: Annotated[float, Field(ge=-40, le=100)] = 25.0
+    current_a: Annotated[float, Field(ge=-10_000, le=10_000)] = 0.0
+    battery_v: Annotated[float, Field(ge=0, le=2000)] = 400.0
+    r_pos_ohm: PositiveFloat = 10e6
+    r_neg_ohm: PositiveFloat = 10e6
+    capacitance_f: Annotated[NonNegativeFloat, Field(le=1e-3)] = 200e-9
+
+
+class SensorTable(Table):
+    """What a reading is used for, and its limits. A key that is left out changes nothing."""
+
+    role: Annotated[Role | None, BeforeValidator(lambda v: None if v == "none" else v)] = Field(
+        None, strict=False
+    )
+    low: float | None = None
+    high: float | None = None
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError(f"low = {self.low:g} must be below high = {self.high:g}")
+        return self
+
+    def apply(self, probe: Probe) -> Probe:
+        keys = self.model_fields_set & SensorTable.model_fields.keys()
+        return replace(probe, **{key: getattr(self, key) for key in keys})
+
+
+def unit_of(role: Role) -> str:
+    """How the name of a reading with this role ends."""
+    return {"current": "a", "voltage": "v", "temperature": "c"}[role.rpartition("_")[2]]
+
+
+class RigSettings(Table):
+    gpio_chip: str | None = None
+    pack: PackTable | None = None
+    limits: LimitsTable = LimitsTable()  # type: ignore[valid-type]
+    balancing: BalancingTable = BalancingTable()  # type: ignore[valid-type]
+    insulation: InsulationTable = InsulationTable()  # type: ignore[valid-type]
+    sensors: dict[str, SensorTable] = Field({})
+    simulation: SimulationTable = SimulationTable()
+
+    @property
+    def connections(self) -> dict[str, Connection]:
+        """Every bus and pin, by its key."""
+        return dict(_connections(self, ""))
+
+    def key_of(self, at: Connection) -> str:
+        """By identity, since all simulated connections are equal."""
+        return next(key for key, each in self.connections.items() if each is at)
+
+    def pack_limits(self) -> Limits:
+        assert self.pack is not None
+        capacity_ah = self.pack.capacity_ah
+        return Limits.preset(self.pack.family, capacity_ah=capacity_ah, **given(self.limits))
+
+    def balancing_settings(self) -> BalancingSettings:
+        assert self.pack is not None
+        return BalancingSettings.preset(self.pack.family, **given(self.balancing))
+
+    def insulation_settings(self) -> InsulationSettings:
+        return InsulationSettings(**given(self.insulation))
+
+
+@contextmanager
+def under_key(key: str) -> Iterator[None]:
+    """For a validator: tells a setting's own complaint as one about `key`."""
+    try:
+        yield
+    except ConfigError as error:
+        raise ValueError(f"{key}: {error}") from error
+
+
+def _connections(value: object, key: str) -> Iterator[tuple[str, Connection]]:
+    if isinstance(value, Connection):
+        yield key, value
+    elif isinstance(value, BaseModel):
+        for name, item in value:
+            yield from _connections(item, f"{key}.{name}".lstrip("."))
+    elif isinstance(value, list):
+        for index, item in enumerate(value):
+            yield from _connections(item, f"{key}[{index}]")
