@@ -45,7 +45,7 @@ _NUL_LINE = re.compile("^\x00+$", re.MULTILINE)
 
 # The signs of units, as they look in the right code page.
 _UNIT_SIGN = re.compile("(?<![^\\W\\d_])(?:[°º][CFK]|µ[AVs]|[kmMµ]?Ω)(?![^\\W\\d_])")
-_WESTERN_PAGES = ("cp1252", "mac_roman", "cp437")
+_WESTERN_PAGES = ("cp1252", "mac_roman", "cp437", "cp1253")
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 _FOREIGN_WORD = re.compile(b"[\x80-\xff]{4}")
 

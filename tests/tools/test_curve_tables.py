@@ -31,6 +31,8 @@ def saved(tmp_path):
         "Temp.(°C),Rmax.(kΩ),Rst.(kΩ),Rmin.(kΩ)\n" + SPREAD,
         "T[°C],R min[kΩ],R nom[kΩ],R max[kΩ]\n" + SPREAD,
         "TOPER (°C),RT/R25,RT (Ω),TCR (%/K)\n0,2.728,27280,4\n25,1,10000,4\n50,0.416,4160,3\n",
+        "Temp (°F),Temp (°C),Ohms\n32,0,27280\n77,25,10000\n122,50,4160\n",
+        "T (°C)  R min (Ω)  R nom (Ω)\n0  27000  27280\n25  9900  10000\n50  4000  4160\n",
         "T (°C),R (kΩ),T (°C),R (kΩ)\n0,27.28,50,4.16\n25,10,,\n",
     ],
 )
@@ -80,6 +82,7 @@ def test_shunt_tables_are_referred_to_25_c(saved, text):
     [
         ("T,change\n0,-0.01\n50,0.01\n", "line 1: .*--unit relative_change="),
         ("T,relative_change\n0,-900\n50,900\n", "--unit relative_change="),
+        ("T,change (%)\n0,0.1-\n50,0.1\n", "line 2: .*not a number"),
         ("T,R,change\n0,1,0\n50,1,0\n", "has both"),
         ("T,x\n0,1\n50,1\n", "no column for resistance_ohm or relative_change"),
         (HEADER + "30,1\n50,1\n", "must include 25 °C"),

@@ -179,6 +179,12 @@ def test_endless_blank_lines_are_refused(tmp_path):
         read_cell_log(tmp_path / "log")
 
 
+def test_a_long_test_plan_in_the_title_is_no_header(log):
+    plan = ["rec_type Time Ecell I", "rec_value 1 5 10", "rec_unit s mV mA", "ctrl CC CV CC"]
+    padded = [line.replace(" ", " " * 200) for line in plan * 60]
+    assert log(*padded, "time/s\tEcell/V\tI/A", "0\t4\t0") == [(0, 4, 0, None, None)]
+
+
 def test_an_unnamed_index_column_is_no_nested_table(log):
     assert len(log("Cycle test", "," + PLAIN, "0,0,4,0", "1,1,4,0")) == 2
 
@@ -204,6 +210,11 @@ def test_a_times_unit_is_held_against_its_size_and_dates(
     first_s, second_s = timed(log, header, *times)
     assert second_s - first_s == pytest.approx(step_s, abs=1e-4)
     assert warning in caplog.text
+
+
+def test_a_few_dates_to_the_minute_settle_no_unit(log):
+    times = ("0,2.1.2025 9:00", "1,2.1.2025 9:01", "2,2.1.2025 9:01")
+    assert timed(log, "Time,Date", *times) == [0, 1, 2]
 
 
 def test_a_given_unit_of_time_stands(log):
@@ -264,6 +275,7 @@ def test_mode_words(log, caplog, word, current_a):
     ("lines", "warning"),
     [
         ([PLAIN + ",Mode", "0,4,2,Drain"], "unknown mode 'Drain'"),
+        (["time/s,Ewe/V,|I|/mA", "0,4,2"], "only the size of the current"),
         ([PLAIN, "0,4.02,2", "300,3.95,2"], "falls while charging"),
         ([PLAIN + ",Core (°C)", "0,4,0,25"], "'Core (°C)' is not used"),
         ([PLAIN + ",Chamber Temp (C)", "0,4,0,25"], "no temperature of the cell"),

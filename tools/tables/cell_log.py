@@ -14,6 +14,7 @@ from packhal.hal import ConfigError
 from packhal.tools.tables.columns import Refusal, TableOptions
 from packhal.tools.tables.current_sign import SignCheck
 from packhal.tools.tables.head import Head
+from packhal.tools.tables.headers import is_modulus
 from packhal.tools.tables.log_modes import mode_field, mode_signs
 from packhal.tools.tables.log_names import COLUMNS, CURRENT, SOC
 from packhal.tools.tables.log_sensors import cell_voltages, probes
@@ -60,6 +61,10 @@ class CellLog(Table):
         self._reverse = stated == "discharge-positive"
         self._check = SignCheck() if check_sign and not stated else None
         self._modes = None if stated else mode_signs(head, mode, current)
+        if self._check and not self._modes and is_modulus(head.layout.header[current.index]):
+            head.warn(
+                f"gives only the size of the current, which was read as a charge; {_SIGN_FIX}"
+            )
         self._rows = self._assembled(self._rows, len(temperatures), each_cell)
         if self.cells > 1 and not each_cell:
             head.warn(

@@ -230,7 +230,8 @@ class CellReader:
         return (value - unit.zero) * unit.factor
 
     def _own_unit(self, text: str, suffix: str) -> Unit:
-        if unit := find_unit(suffix, self.column.unit):
+        # A dash stands for "no unit" in a header, but after a number it is a misplaced sign.
+        if suffix != "-" and (unit := find_unit(suffix, self.column.unit)):
             return unit
         raise Refusal(
             f"{self.column.name} is {quoted(text)}, not a number with a known unit "

@@ -25,7 +25,7 @@ from packhal.tools.tables.units import Unit
 MAX_COLUMNS = 2**14
 MAX_READ_COLUMNS = 512
 
-_SAMPLE_LINES = 1000
+_SAMPLE_LINES = 1200
 
 _log = logging.getLogger(__name__)
 
@@ -61,8 +61,9 @@ class Head:
         self.lines = chain(top[layout.line :], lines)
         self._titles = top[: max(layout.line - 1, 0)]
         self._sample: list[list[str]] = []
+        sample = top[layout.line : layout.line + _SAMPLE_LINES]
         with suppress(csv.Error):
-            self._sample.extend(split_rows(top[layout.line :], layout.delimiter, strict=False))
+            self._sample.extend(split_rows(sample, layout.delimiter, strict=False))
         numeric = [
             match.index
             for column in columns
@@ -111,7 +112,12 @@ class Head:
         header, chosen = self.layout.header, self.options.columns.get(column.name)
         matches = candidates(column, header, self.options)
         fix = f"--column {column.name}=HEADER (or its number)"
-        if len(matches) > 1:
+        # A time or a temperature is often given twice, as in °C and °F.
+        units = {match.units for match in matches if match.units}
+        if column.unit in ("s", "degC") and len(units) == len(matches) > 1 and not chosen:
+            matches.sort(key=lambda match: self.unit(column, match) != Unit(column.unit))
+            self.warn(f"took {column.name} from {quoted(matches[0].header)}; {fix} takes another")
+        elif len(matches) > 1:
             which = " or ".join(f"{quoted(m.header)} (column {m.index + 1})" for m in matches[:5])
             raise self.error(f"{column.name} could be {which}; choose with {fix}")
         if matches:

@@ -16,7 +16,6 @@ _SLASHED = re.compile(r"(.*)(?:/(?! ?R\d*$)|,| in |(?<=\w)#(?=[^\d\s]))([^/,]*)"
 # A channel's number or a qualifier may follow the unit, as in "Temperature (C)_1".
 _UNIT_INSIDE = re.compile(r"(.+?)([(\[][^(\[]+[)\]])([\w .]+)")
 _DEGREES = re.compile(r"[°º] ?[CF]|[℃℉]|(?i:deg\W?[CF]\b|celsius)|[(\[][CFK][)\]]|\b[Tt]\w*_[Cc]$")
-_MODULUS = re.compile(r"\|.+\|")
 _MODULUS_RANK = 100
 _WORD_END = re.compile(r"[_\s.-]+|(?=[%°]|[muμk][AV]$|[mk]Ohm)|(?<=[a-z])(?=[A-Z])")
 
@@ -57,9 +56,14 @@ def ranked(column: Column, header: Sequence[str], options: TableOptions) -> list
         if cell and (match := _match(cell, names, column.unit)):
             units = _units(column, cell, match.units)
             # |I| has lost its sign, and <I> is a mean.
-            rank = match.rank + _MODULUS_RANK * bool(_MODULUS.match(cell)) + (cell[0] == "<") / 2
+            rank = match.rank + _MODULUS_RANK * is_modulus(cell) + (cell[0] == "<") / 2
             groups.setdefault(rank, []).append(Match(index, cell, units, rank, match.number))
     return [groups[rank] for rank in sorted(groups)]
+
+
+def is_modulus(cell: str) -> bool:
+    """Whether a header such as |I|/mA holds a size with no sign."""
+    return re.match(r"\s*\|.+\|", cell) is not None
 
 
 def resembling(column: Column, header: Sequence[str]) -> list[str]:

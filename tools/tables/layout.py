@@ -17,7 +17,7 @@ from packhal.tools.tables.units import find_unit, is_unit
 if TYPE_CHECKING:
     from _csv import Reader
 
-MAX_TITLE_LINES = 200
+MAX_TITLE_LINES = 1000
 _MAX_TITLE_CELLS = 20_000
 _MAX_WRAPPED_LINES = 30
 
@@ -117,6 +117,10 @@ def _claim(
 ) -> _Claim:
     found = [column for column in columns if candidates(column, layout.header, options)]
     complete = bool(found) and all(column in found for column in columns if column.required)
+    if complete and layout.delimiter == " ":
+        # A test plan in the title has rows such as "limit Time Ecell I", with one row of values.
+        below = [any(map(is_numeric, row)) for _, row in islice(_rows_below(layout, head), 3)]
+        complete = sum(below) >= min(2, len(below) - 1)
     return _Claim(
         complete=complete,
         above_data=complete and _stands_above_data(layout, head),
@@ -131,7 +135,8 @@ def _top_lines(head: Sequence[str]) -> Iterator[tuple[int, str]]:
     cells = 0
     for number, line in _unwrapped(head[: MAX_TITLE_LINES + 1], 0):
         yield number, line
-        if (cells := cells + sum(map(line.count, _DELIMITERS))) > _MAX_TITLE_CELLS:
+        cells += len(line.split()) + sum(map(line.count, _DELIMITERS.strip(" ")))
+        if cells > _MAX_TITLE_CELLS:
             return
 
 
@@ -153,7 +158,10 @@ def _splits(line: str, number: int, delimiters: str, head: Sequence[str]) -> Ite
         if not ((len(cells) > 1 or delimiter == delimiters[0]) and "".join(cells).strip()):
             continue
         if delimiter == " ":
-            cells = _UNIT_APART.sub(" ", "\n".join(cells)).split("\n")
+            # Names may hold a space, in front of their unit or where wider gaps part them.
+            wide = Layout(" ", re.split(r"\s{2,}", line.strip("# \n")), number)
+            glued = _UNIT_APART.sub(" ", "\n".join(cells)).split("\n")
+            cells = wide.header if '"' not in line and _heads_numbers(wide, head) else glued
         layout = Layout(delimiter, cells, number)
         # Spaces also stand inside names, so beside another delimiter they have to fit the data.
         if delimiter != " " or not divided or _heads_numbers(layout, head):

@@ -1,6 +1,7 @@
 """Giving a current that has no sign the one that the tester's mode states."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache
@@ -27,7 +28,8 @@ _MOST_UNKNOWN = 5
 @lru_cache(maxsize=256)
 def mode_sign(word: str) -> int | None:
     """−1 for a discharge, 1 for a charge, 0 for a rest and None for an unknown word."""
-    parts = _CONTROL.sub(" ", re.sub(r"[\W_\d]+", " ", word[:80].casefold())).split()
+    text = unicodedata.normalize("NFKC", word[:80]).casefold()
+    parts = _CONTROL.sub(" ", re.sub(r"[\W_\d]+", " ", text)).split()
     signs = {sign for sign, words in _WORDS.items() if any(map(words.fullmatch, parts))}
     if len(signs) > 1:
         signs.discard(_REST)

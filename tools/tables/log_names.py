@@ -42,6 +42,7 @@ VOLTAGE = Column(
     fallbacks=(
         ("ewe",),
         names("volt, vol, potential, vf, e*, ewe-ece, spannung, tension, 电压"),
+        names("mvolts, millivolts, mV"),
         name_pairs(f"{_CELL}, measured, actual", "voltage, volts, volt, v, u"),
         (
             *names("pack*, vtot, vout, bus voltage"),
@@ -65,6 +66,7 @@ CURRENT = Column(
         names("cur, curr, amp, ampere, amperes, amperage, im, strom, courant, corriente, 电流"),
         name_pairs(f"{_CELL}, pack, measured, actual", "current, amps, i"),
         names("iout, output current, iinst"),
+        names("mamps, milliamps, mA"),
         names("iavg, avg current, average current"),
     ),
     limits=(-1e4, 1e4),
@@ -84,7 +86,7 @@ TEMPERATURE = Column(
             *names("surface temperature t#, auxiliary channel tu# t"),
         ),
         (
-            *name_pairs("aux, measured, ext, external, probe, pack", _TEMPERATURE),
+            *name_pairs("aux, measured, ext, external, probe, ntc, pack", _TEMPERATURE),
             *names("temperatur, température, temperatura, 温度, thermocouple, avg t"),
         ),
         # The air comes last.

@@ -23,9 +23,9 @@ def cell_voltages(head: Head) -> list[Field]:
     groups = head.ranked(VOLTAGE)
     cells = [match for group in groups for match in group if match.number is not None]
     if len(cells) > 1 and (groups[0][0] in cells or _is_pack(head, groups[0][0])):
-        unused = [match for match in cells if set(head.values(_ANY_VOLTAGE, match)) == {0}]
+        unused = [match for match in cells if _is_unused(head, match)]
         if 0 < len(unused) < len(cells):
-            head.warn(f"left out {_listed(unused)}: at 0 V, no cell seems to be connected")
+            head.warn(f"left out {_listed(unused)}, where no cell seems to be connected")
             cells = [match for match in cells if match not in unused]
         # A pack's log has gaps where its monitor did not answer.
         return [head.field(replace(VOLTAGE, required=False), match) for match in cells]
@@ -58,13 +58,21 @@ def probes(head: Head) -> list[Field]:
             )
         return [head.field(_PROBE, match) for match in working]
     # A column that is empty at first may yet be filled further down.
-    empty = [match for match in groups[0] if not "".join(head.cells(match.index)).strip()]
+    empty = [match for match in groups[0] if _is_empty(head, match)]
     return [head.field(_PROBE, match) for match in empty if match.rank <= 0 or match.number]
 
 
 def _is_pack(head: Head, match: Match) -> bool:
     values = [value for value in head.values(_ANY_VOLTAGE, match) if value is not None]
     return bool(values) and VOLTAGE.limits[1] < median(values) < _HIGHEST_PACK_V
+
+
+def _is_unused(head: Head, match: Match) -> bool:
+    return _is_empty(head, match) or set(head.values(_ANY_VOLTAGE, match)) - {None} == {0}
+
+
+def _is_empty(head: Head, match: Match) -> bool:
+    return not any(map(str.strip, head.cells(match.index)))
 
 
 def _is_plain(group: list[Match]) -> bool:
@@ -83,7 +91,7 @@ def _readings(head: Head, match: Match) -> list[float]:
         head.warn(f"left out {name}, whose unit is not known; give it with --unit temperature_c=C")
         return []
     if not values:
-        if "".join(head.cells(match.index)).strip():
+        if not _is_empty(head, match):
             head.warn(f"left out {name}, which holds no possible temperature; check its unit")
     elif not any(values):
         # Under a plain name, a steady 0 may be the set point of a cold test.

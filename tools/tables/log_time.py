@@ -16,7 +16,7 @@ from packhal.tools.tables.log_names import TIME, UNIX_TIME
 from packhal.tools.tables.units import Unit
 
 _ANY_TIME = replace(TIME, limits=(-math.inf, math.inf))
-_UNIX = Column("unix", "s", aliases=UNIX_TIME)
+_UNIX = Column("unix", "s", aliases=(*UNIX_TIME, "timestamp", "date time"))
 _TEXT = Column("date", "text", required=False)
 _UNITS = {
     "seconds": Unit("s"),
@@ -31,8 +31,8 @@ _UNIX_S = (9e8, 4.2e9)
 # A spreadsheet counts days from 1900, and a log's rows are a small part of a day apart.
 _SPREADSHEET_DAYS = (36_000.0, 73_000.0)
 _SPREADSHEET_STEP = 0.05
-# Dates are often rounded to a second, so rates are compared over longer spans than that.
-_SPAN_S = 5.0
+# Dates are rounded to a second or a minute, so rates are compared over several of those.
+_SPAN_STEPS = 5
 _SAME_RATE = 1.5
 # An elapsed time would start in its first minute.
 _TIME_OF_DAY = re.compile(r"(?!0?0:00:)[012]?\d:\d\d:\d\d(?:[.,]\d+)?(?: ?[AP]M)?")
@@ -174,9 +174,12 @@ def _rate(times: Sequence[float | None], dates_s: Sequence[float | None]) -> flo
     pairs = [
         (t, d) for t, d in zip(times, dates_s, strict=False) if t is not None and d is not None
     ]
+    known_s = [date_s for _, date_s in pairs]
+    to_the_minute = len(set(known_s)) < len(known_s) and not any(s % 60 for s in known_s)
+    span_s = _SPAN_STEPS * (60 if to_the_minute else 1)
     start, start_s = pairs[0] if pairs else (0.0, 0.0)
-    for (_, before_s), (time, date_s) in pairwise(pairs):
-        if date_s != before_s and abs(date_s - start_s) >= _SPAN_S:
+    for time, date_s in pairs:
+        if abs(date_s - start_s) >= span_s:
             if time > start and date_s > start_s:
                 rates.append((date_s - start_s) / (time - start))
             start, start_s = time, date_s
