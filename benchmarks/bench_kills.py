@@ -17,9 +17,10 @@ from pathlib import Path
 
 from benchmarks.figure import Figure
 from benchmarks.program import PACKHAL
-from packhal.tools.store import Record
-from packhal.tools.store.clearing import clear_faults
+from packhal.bms.snapshot import Record
 from packhal.tools.store.reader import Span, StoreReader
+from packhal.tools.store.requests import ask, clear_saved
+from packhal.tools.store.schema import Request, read_record
 
 _RIG = """\
 version = 1
@@ -78,7 +79,7 @@ def _killed_run(rig: Path, store: Path, moment: str, chance: random.Random) -> l
             time.sleep(chance.uniform(0, _LONGEST_RUN_S / _SPEED if moment == "any" else 0.01))
         finally:
             process.kill()
-    return [json.loads(line) for line in output.read_bytes().split(b"\n")[:-1]]
+    return [read_record(json.loads(line)) for line in output.read_bytes().split(b"\n")[:-1]]
 
 
 def _is_sound(store: Path) -> bool:
@@ -95,12 +96,14 @@ def _check_store(store: Path, records: list[Record], tally: Tally) -> None:
     reader = StoreReader(store)
     run = reader.need_run().number
     keys = ("time_s", "kind", "cause", "message")
-    stored = [[event[key] for key in keys] for event in reader.events() if event["run"] == run]
-    shown = [[event[key] for key in keys] for record in records for event in record["events"]]
+    stored = [
+        [getattr(event, key) for key in keys] for event in reader.events() if event.run == run
+    ]
+    shown = [[getattr(event, key) for key in keys] for record in records for event in record.events]
     tally.events += len(shown)
     tally.lost_events += sum(event not in stored for event in shown)
-    kept_s = max((sample["time_s"] for sample in reader.samples(Span.of_run(run))), default=0.0)
-    tally.lost_samples_s = max(tally.lost_samples_s, records[-1]["time_s"] - kept_s)
+    kept_s = max((sample.record.time_s for sample in reader.samples(Span.of_run(run))), default=0.0)
+    tally.lost_samples_s = max(tally.lost_samples_s, records[-1].time_s - kept_s)
 
 
 def kill_repeatedly(folder: Path, moments: list[str], *, seed: int, retries: int) -> Tally:
@@ -109,7 +112,7 @@ def kill_repeatedly(folder: Path, moments: list[str], *, seed: int, retries: int
     rig.write_text(_RIG.format(retries=retries))
     chance, tally = random.Random(seed), Tally(kills=len(moments) - 1)
     soc: float | None = None
-    latched: list[str] = []
+    latched: tuple[str, ...] = ()
     for moment in moments:
         records = _killed_run(rig, store, moment, chance)
         tally.damaged += not _is_sound(store)
@@ -117,15 +120,15 @@ def kill_repeatedly(folder: Path, moments: list[str], *, seed: int, retries: int
             continue
         _check_store(store, records, tally)
         tally.latches += len(latched)
-        tally.lost_latches += sum(name not in records[0]["latched"] for name in latched)
-        if socs := [record["soc"] for record in records if record["soc"] is not None]:
+        tally.lost_latches += sum(name not in records[0].latched for name in latched)
+        if socs := [record.soc for record in records if record.soc is not None]:
             tally.soc_step = max(tally.soc_step, 0.0 if soc is None else abs(socs[0] - soc))
             soc = socs[-1]
         if latched and tally.latches % _RUNS_LATCHED == 0:
-            clear_faults(store, None)
-            latched = []
+            ask(StoreReader(store), Request("clear"), clear_saved)
+            latched = ()
         else:
-            latched = records[-1]["latched"]
+            latched = records[-1].latched
     return tally
 
 

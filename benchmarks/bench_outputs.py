@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -14,13 +14,14 @@ from pathlib import Path
 from benchmarks.bench_service import compare, cycle_times
 from benchmarks.figure import Figure
 from benchmarks.program import PACKHAL
+from packhal.bms.events import Event
+from packhal.bms.snapshot import Record
 from packhal.tools.dashboard.app import REDRAW_S
-from packhal.tools.dashboard.running import RunView
+from packhal.tools.dashboard.sources import RunView
 from packhal.tools.mqtt.broker import Broker
 from packhal.tools.mqtt.publisher import Publisher
 from packhal.tools.mqtt.table import MqttTable
 from packhal.tools.service import Output, Service
-from packhal.tools.store import Record
 
 _HOST = "127.0.0.1"
 _CONNACK = b"\x20\x02\x00\x00"
@@ -37,7 +38,7 @@ def _with_stalled_broker() -> list[float]:
 
         def outputs(service: Service) -> list[Output]:
             broker = Broker(_HOST, server.getsockname()[1])
-            return [Publisher(service.facts, MqttTable(host=_HOST), broker, service.report)]
+            return [Publisher(service.info, MqttTable(host=_HOST), broker, service.report)]
 
         threading.Thread(target=stall, daemon=True).start()
         return cycle_times(outputs)
@@ -86,7 +87,7 @@ class _Freezer:
     def put(self, record: Record) -> None:
         pass
 
-    def close(self, events: list[Record]) -> None:
+    def close(self, events: Sequence[Event]) -> None:
         self._thaw()
 
 

@@ -9,18 +9,19 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from unittest import mock
 
 from benchmarks.figure import Figure
 from benchmarks.program import PACKHAL
+from packhal.bms.events import Event
+from packhal.bms.snapshot import Record
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.opening import connect
 from packhal.tools.service import Output, Service
 from packhal.tools.service.printer import json_lines
-from packhal.tools.store import Record
 from packhal.tools.store.database import Database
 
 _SPEED_RUN_S = 3600
@@ -48,7 +49,7 @@ class _Stopwatch:
         if len(self.times_s) % 500 == 0:
             self.store_bytes.append(_written_by("store"))
 
-    def close(self, events: list[Record]) -> None:
+    def close(self, events: Sequence[Event]) -> None:
         pass
 
 

@@ -1,8 +1,9 @@
-"""Everything that one cycle found and decided."""
+"""Everything that one cycle found and decided, and the record of it that outputs get."""
+# ruff: noqa: RUF009 - `_from` is `dataclasses.field`
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, Self, TypeVar
 
 from packhal.bms.events import Event
 from packhal.bms.gauge import ChargeState
@@ -10,6 +11,9 @@ from packhal.bms.insulation import InsulationResult
 from packhal.bms.limits import CurrentLimits
 
 __all__ = ["Snapshot"]
+
+Contactors = Literal["open", "precharging", "closed"]
+_Value = TypeVar("_Value")
 
 _NO_ESTIMATE = ChargeState()
 
@@ -31,7 +35,7 @@ class Snapshot:
     """True while closed, as read back."""
 
     discharge_fet: bool | None = None
-    contactors: Literal["open", "precharging", "closed"] | None = None
+    contactors: Contactors | None = None
     balancing: tuple[int, ...] = ()
 
     faults: tuple[str, ...] = ()
@@ -64,45 +68,118 @@ class Snapshot:
 
     def as_record(self) -> dict[str, Any]:
         """The snapshot as JSON data: a line of `packhal run --json`."""
-        charge, limits = self.charge, self.limits
-        return {
-            "time_s": round(self.time_s, 3),
-            "cells_v": self.cells_v or (),
-            "pack_v": self.pack_v,
-            "current_a": _rounded(self.current_a, 4),
-            "temperatures_c": [_rounded(value, 2) for value in self.temperatures_c],
-            "fet_temperature_c": _rounded(self.fet_temperature_c, 2),
-            "soc": _rounded(charge.soc, 5),
-            "soc_sigma": _rounded(charge.soc_sigma, 5),
-            "level": self.level,
-            "charge_fet": self.charge_fet,
-            "discharge_fet": self.discharge_fet,
-            "balancing": self.balancing,
-            "faults": self.faults,
-            "latched": self.latched,
-            "warnings": self.warnings,
-            "reasons": self.reasons,
-            "counted_ah": round(charge.counted_ah, 6),
-            "remaining_ah": _rounded(charge.remaining_ah, 3),
-            "remaining_wh": _rounded(charge.remaining_wh, 1),
-            "time_to_empty_s": _rounded(charge.time_to_empty_s, 0),
-            "time_to_full_s": _rounded(charge.time_to_full_s, 0),
-            "throughput_ah": round(charge.throughput_ah, 3),
-            "cycles": round(charge.cycles, 3),
-            "cells_capacity_ah": [_rounded(ah, 3) for ah in charge.cells_capacity_ah or ()],
-            "cells_resistance_ohm": [_rounded(ohm, 6) for ohm in charge.cells_resistance_ohm or ()],
-            "weak_cells": charge.weak_cells,
-            "charge_limit_a": limits and round(limits.charge.current_a, 2),
-            "charge_limit_reason": limits and limits.charge.reason,
-            "discharge_limit_a": limits and round(limits.discharge.current_a, 2),
-            "discharge_limit_reason": limits and limits.discharge.reason,
+        return Record.of(self).as_json()
+
+
+def _gauged(snapshot: Snapshot, total: float) -> float | None:
+    """With no gauge there is no total, and a zero would read as a meter that was reset."""
+    return None if snapshot.charge is _NO_ESTIMATE else total
+
+
+def _from(
+    get: Callable[[Snapshot], _Value],
+    digits: int | None = None,
+    *,
+    stored: bool = False,
+    entity: str = "",
+) -> _Value:
+    """A field of `Record`. A `stored` one is in each of the store's samples, and so in exports.
+    Home Assistant shows one that has an `entity` under that name, in the unit that ends its own."""
+    blank = get(Snapshot(time_s=0.0))
+    missing = type(blank) if isinstance(blank, tuple | dict) else lambda: None
+    notes = {"get": get, "digits": digits, "stored": stored, "entity": entity}
+    return field(default_factory=missing, metadata=notes)  # type: ignore[return-value]
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Record:
+    """A snapshot, flat and rounded. JSON, the store and MQTT are all made from these fields.
+    One that was not stored, or is newer than a store, reads back as None or empty."""
+
+    time_s: float = _from(lambda s: s.time_s, 3, stored=True)
+    cells_v: tuple[float, ...] = _from(lambda s: s.cells_v or (), stored=True)
+    pack_v: float | None = _from(lambda s: s.pack_v, stored=True)
+    current_a: float | None = _from(lambda s: s.current_a, 4, stored=True)
+    temperatures_c: tuple[float | None, ...] = _from(lambda s: s.temperatures_c, 2, stored=True)
+    fet_temperature_c: float | None = _from(
+        lambda s: s.fet_temperature_c, 2, stored=True, entity="FET temperature"
+    )
+    soc: float | None = _from(lambda s: s.charge.soc, 5, stored=True)
+    soc_sigma: float | None = _from(lambda s: s.charge.soc_sigma, 5, stored=True)
+    level: float | None = _from(lambda s: s.level)
+    charge_fet: bool | None = _from(lambda s: s.charge_fet, stored=True)
+    discharge_fet: bool | None = _from(lambda s: s.discharge_fet, stored=True)
+    contactors: Contactors | None = _from(lambda s: s.contactors, stored=True, entity="Contactors")
+    balancing: tuple[int, ...] = _from(lambda s: s.balancing, stored=True)
+    faults: tuple[str, ...] = _from(lambda s: s.faults, stored=True)
+    latched: tuple[str, ...] = _from(lambda s: s.latched, stored=True)
+    warnings: tuple[str, ...] = _from(lambda s: s.warnings, stored=True)
+    reasons: Mapping[str, str] = _from(lambda s: s.reasons, stored=True)
+    counted_ah: float | None = _from(lambda s: s.charge.counted_ah, 6, stored=True)
+    remaining_ah: float | None = _from(lambda s: s.charge.remaining_ah, 3)
+    remaining_wh: float | None = _from(
+        lambda s: s.charge.remaining_wh, 1, entity="Remaining energy"
+    )
+    time_to_empty_s: float | None = _from(lambda s: s.charge.time_to_empty_s, 0)
+    time_to_full_s: float | None = _from(lambda s: s.charge.time_to_full_s, 0)
+    throughput_ah: float | None = _from(lambda s: s.charge.throughput_ah, 3)
+    energy_in_wh: float | None = _from(lambda s: _gauged(s, s.charge.energy_in_wh), 3, stored=True)
+    energy_out_wh: float | None = _from(
+        lambda s: _gauged(s, s.charge.energy_out_wh), 3, stored=True
+    )
+    cycles: float | None = _from(lambda s: s.charge.cycles, 3)
+    cells_capacity_ah: tuple[float | None, ...] = _from(
+        lambda s: s.charge.cells_capacity_ah or (), 3
+    )
+    cells_resistance_ohm: tuple[float | None, ...] = _from(
+        lambda s: s.charge.cells_resistance_ohm or (), 6
+    )
+    weak_cells: tuple[int, ...] = _from(lambda s: s.charge.weak_cells)
+    charge_limit_v: float | None = _from(
+        lambda s: s.charge_limit_v, 2, stored=True, entity="Charge voltage limit"
+    )
+    charge_limit_a: float | None = _from(
+        lambda s: s.limits.charge.current_a if s.limits else None,
+        2,
+        stored=True,
+        entity="Charge limit",
+    )
+    charge_limit_reason: str | None = _from(lambda s: s.limits.charge.reason if s.limits else None)
+    discharge_limit_a: float | None = _from(
+        lambda s: s.limits.discharge.current_a if s.limits else None,
+        2,
+        stored=True,
+        entity="Discharge limit",
+    )
+    discharge_limit_reason: str | None = _from(
+        lambda s: s.limits.discharge.reason if s.limits else None
+    )
+    insulation: InsulationResult | None = _from(lambda s: s.insulation, stored=True)
+    sensors: Mapping[str, float | None] = _from(lambda s: s.sensors, stored=True)
+    failed_cycles: int | None = _from(lambda s: s.failed_cycles)
+    missed_samples: int | None = _from(lambda s: s.missed_samples)
+    events: tuple[Event, ...] = _from(lambda s: s.events)
+
+    @classmethod
+    def of(cls, snapshot: Snapshot) -> Self:
+        return cls(**{name: _rounded(get(snapshot), digits) for name, get, digits in _SOURCES})
+
+    def as_json(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name, _, _ in _SOURCES} | {
+            **{name: list(getattr(self, name)) for name in _LISTS},
             "insulation": self.insulation and self.insulation.as_record(),
-            "sensors": self.sensors,
-            "failed_cycles": self.failed_cycles,
-            "missed_samples": self.missed_samples,
             "events": [event.as_record() for event in self.events],
         }
 
 
-def _rounded(value: float | None, digits: int) -> float | None:
-    return None if value is None else round(value, digits)
+_SOURCES = [(each.name, each.metadata["get"], each.metadata["digits"]) for each in fields(Record)]
+# Programs compare these with lists, and the other sequences with tuples.
+_LISTS = ("temperatures_c", "cells_capacity_ah", "cells_resistance_ohm")
+
+
+def _rounded(value: Any, digits: int | None) -> Any:
+    if value is None or digits is None:
+        return value
+    if isinstance(value, tuple):
+        return tuple([None if each is None else round(each, digits) for each in value])
+    return round(value, digits)

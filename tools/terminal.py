@@ -1,10 +1,11 @@
-"""Output that stays text, whatever a user's file put into it."""
+"""What the terminal can do, and output that stays text whatever a user's file put into it."""
 
 import codecs
 import io
 import json
 import math
 import os
+import select
 import sys
 from pathlib import Path
 from typing import Any
@@ -57,3 +58,25 @@ def _finite(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
     return value
+
+
+def can_show_dashboard() -> bool:
+    """Whether a person is at a terminal that can draw the dashboard, as Textual does on stderr."""
+    if not all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout, sys.stderr)):
+        return False
+    if os.environ.get("TERM") == "dumb" or not sys.stderr.encoding.lower().startswith("utf"):
+        return False
+    if sys.platform == "win32":
+        return True
+    try:
+        # A background job that touches the keyboard is stopped, and protection with it.
+        return os.tcgetpgrp(sys.stdin.fileno()) == os.getpgrp()
+    except OSError:
+        return False
+
+
+def takes_output() -> bool:
+    """False while the terminal is frozen. Windows cannot tell."""
+    if sys.platform == "win32" or sys.__stderr__ is None:
+        return True
+    return bool(select.select([], [sys.__stderr__], [], 0)[1])

@@ -8,7 +8,7 @@ import socket
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from random import Random
 from typing import Any, TextIO, cast
@@ -20,12 +20,13 @@ from campaign.judge import Judge
 from campaign.process import process
 from campaign.verdict import Verdict
 from campaign.world import World
-from packhal.bms.snapshot import Snapshot
+from packhal.bms.events import Event
+from packhal.bms.snapshot import Record, Snapshot
 from packhal.hal import UnavailableError
 from packhal.tools.service import Output, Service
 from packhal.tools.service.printer import Printer
-from packhal.tools.store import Record, Watcher
 from packhal.tools.store.database import Database
+from packhal.tools.store.watcher import Watcher
 
 # A busy machine can hold any thread up, so only a delay that comes every time counts.
 _LONGEST_CYCLE_S = 0.8
@@ -64,13 +65,13 @@ class _Stopwatch:
     def put(self, record: Record) -> None:
         if self._last_s is not None:
             self.longest_s = max(self.longest_s, time.monotonic() - self._last_s)
-        if record["time_s"] > _TROUBLE_AT_S - 1:
+        if record.time_s > _TROUBLE_AT_S - 1:
             self._blockage.engaged.wait(_ENGAGES_WITHIN_S)
-        if record["time_s"] > _RUN_S - 0.3:
+        if record.time_s > _RUN_S - 0.3:
             self._blockage.released.set()
         self._last_s = time.monotonic()
 
-    def close(self, events: list[Record]) -> None:
+    def close(self, events: Sequence[Event]) -> None:
         pass
 
 
@@ -89,7 +90,7 @@ def _failed_disk(_: Service, blockage: _Blockage) -> Iterator[list[Output]]:
 @contextlib.contextmanager
 def _blocked_screen(service: Service, blockage: _Blockage) -> Iterator[list[Output]]:
     stream = mock.Mock(spec=["write", "flush", "encoding"], write=blockage.block, encoding="utf-8")
-    yield [Printer(service, cast(TextIO, stream), lambda record: [(repr, record)])]
+    yield [Printer(service, cast(TextIO, stream), lambda record: [record.__repr__])]
 
 
 @contextlib.contextmanager
@@ -106,7 +107,7 @@ def _silent_broker(service: Service, blockage: _Blockage) -> Iterator[list[Outpu
     with socket.create_server(("127.0.0.1", 0)) as server:
         threading.Thread(target=hold, daemon=True).start()
         table = MqttTable(host="127.0.0.1", port=server.getsockname()[1])
-        yield [Publisher(service.facts, table, load_broker(table, Path), service.report)]
+        yield [Publisher(service.info, table, load_broker(table, Path), service.report)]
 
 
 _BLOCKAGES = {
@@ -166,7 +167,7 @@ def _restart_on_a_short() -> Verdict:
                 service.run([_Watch(store)])
             with judge.looking():
                 record = Watcher(store).poll().record
-    if not (record and record["latched"]):
+    if not (record and record.latched):
         judge.verdict.add(
             "8", "endless_retries", "a short that came back at every try was never latched"
         )
@@ -178,10 +179,10 @@ class _Watch:
         self._store = store
 
     def put(self, record: Record) -> None:
-        if record["latched"]:
+        if record.latched:
             Watcher(self._store).poll()
 
-    def close(self, events: list[Record]) -> None:
+    def close(self, events: Sequence[Event]) -> None:
         pass
 
 

@@ -1,10 +1,12 @@
 """Records of simulated runs, for the outputs that show or publish them."""
 
+from packhal.bms.events import EventKind
 from packhal.tools.rig.demo import Mishaps
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.opening import connect
 from packhal.tools.rig.template import PackChoice, rig_text
 from packhal.tools.service import Service
+from packhal.tools.store.schema import DatedEvent
 from support.rigs import write_rig
 
 ALL_BOARDS = ("tida00449", "tipd201", "tida03050", "tida01513")
@@ -25,13 +27,13 @@ class _Kept(list):
 
 
 def record_run(rig, duration_s, prepare=lambda simulation: None, store=None):
-    """The facts and the records of `duration_s` of `rig`."""
+    """The info and the records of `duration_s` of `rig`."""
     records = _Kept()
     with connect(load_rig(rig), armed=True) as opened:
         prepare(opened.simulation)
         service = Service(opened, store=store, duration_s=duration_s, unpaced=True)
         service.run([records])
-    return service.facts, list(records)
+    return service.info, list(records)
 
 
 def unplug_at_3_s(simulation):
@@ -41,6 +43,5 @@ def unplug_at_3_s(simulation):
         simulation.clock.call_at(time_s, lambda: mishaps.toggle("bus fault"))
 
 
-def event(message, kind="trip", cause="overvoltage", time_s=1.0):
-    empty = {"value": None, "limit": None, "unit": "", "action": "", "recovery": ""}
-    return {"time_s": time_s, "kind": kind, "cause": cause, "message": message} | empty
+def event(message, kind="trip", cause="overvoltage", time_s=1.0, unix_s=0.0):
+    return DatedEvent(time_s, EventKind(kind), cause, message, unix_s=unix_s)

@@ -3,7 +3,6 @@
 import sqlite3
 import subprocess
 import sys
-import time
 from contextlib import closing, contextmanager
 
 from packhal.tools.rig.loading import load_rig
@@ -30,7 +29,7 @@ class Run:
 
     def put(self, record):
         self.records.append(record)
-        for second in [second for second in self._at if second <= record["time_s"]]:
+        for second in [second for second in self._at if second <= record.time_s]:
             try:
                 self._at.pop(second)(self)
             except Exception as error:
@@ -45,11 +44,11 @@ class Run:
         return chip and (chip.charge_fet, chip.discharge_fet)
 
     def events(self, cause=None):
-        found = [event for record in self.records for event in record["events"]] + self.closing
-        return [event for event in found if cause in (None, event["cause"])]
+        found = [event for record in self.records for event in record.events] + self.closing
+        return [event for event in found if cause in (None, event.cause)]
 
     def said(self, cause):
-        return "\n".join(event["message"] for event in self.events(cause))
+        return "\n".join(event.message for event in self.events(cause))
 
     def go(self, rig, store, duration_s, outputs=lambda _: [], foreground=None, **options):
         with connect(load_rig(rig), armed=True) as opened:
@@ -62,16 +61,8 @@ def serve(rig, store, duration_s, at=None, **options):
     return Run(at).go(rig, store, duration_s, **options)
 
 
-def wait_for(condition):
-    deadline_s = time.monotonic() + 30
-    while not (found := condition()):
-        assert time.monotonic() < deadline_s, "it did not happen"
-        time.sleep(0.005)
-    return found
-
-
 def stored_times(store, span=None):
-    return [sample["time_s"] for sample in StoreReader(store).samples(span or Span())]
+    return [sample.record.time_s for sample in StoreReader(store).samples(span or Span())]
 
 
 def stored_events(store):

@@ -1,19 +1,23 @@
 """`packhal clear`."""
 
-from dataclasses import asdict
+import re
 from typing import Annotated
 
 import typer
 
 from packhal.hal import PackhalError
-from packhal.tools.commands.looking import StoreOption
 from packhal.tools.commands.options import JsonOption
+from packhal.tools.commands.store_options import StoreOption
 from packhal.tools.terminal import json_line, printable
 
 
 def clear(
-    fault: Annotated[
-        str | None, typer.Argument(metavar="FAULT", help="By default every latched fault.")
+    words: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="RIG FAULT",
+            help="The rig file whose store is meant, and the fault; by default every latched one.",
+        ),
     ] = None,
     store: StoreOption = None,
     json: JsonOption = False,
@@ -23,16 +27,36 @@ def clear(
     A running service is asked to; with none, the saved state is changed for the next run. Either
     takes the right to write the store.
     """
-    from packhal.tools.store import find_store
-    from packhal.tools.store.clearing import clear_faults
+    from packhal.tools.store.locating import find_store, is_rig
+    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.requests import ask, clear_saved
+    from packhal.tools.store.schema import Request
 
-    outcome = clear_faults(find_store(store), fault)
+    words = list(words or ())
+    rig = next((word for word in words if is_rig(word)), None)
+    if rig is not None:
+        words.remove(rig)
+    # As the dashboard writes it, or as the store does.
+    fault = re.sub(r"[\s-]+", "_", " ".join(words).strip().lower()) if words else None
+    reader = StoreReader(find_store(store, rig))
+    answer, running = ask(reader, Request("clear", fault), clear_saved)
+    info, saved = reader.need_run().info, reader.saved()
+    cleared, latched = answer.changed, list(saved.latched if saved else ())
     if json:
-        print(json_line(asdict(outcome)))
-    if fault is not None and not outcome.cleared:
-        raise PackhalError(f"{fault} is not latched; {outcome.still_latched}")
+        outcome = {"running": running, "cleared": cleared, "latched": latched}
+        print(json_line({"name": info.name, "simulated": info.simulated} | outcome))
+    left = f"still latched: {', '.join(latched)}" if latched else "no fault is latched"
+    if fault is not None and not cleared:
+        raise PackhalError(f"{fault} is not latched; {left}")
+    names = ", ".join(cleared)
+    if not cleared:
+        done = "nothing to clear"
+    elif running:
+        done = f"the service has released {names}, which ends once its cause is gone"
+    else:
+        done = f"no service is running, so {names} is released for the next run to recover"
     if not json:
-        print(printable(outcome.describe()))
+        print(printable(f"{'SIMULATED: ' * info.simulated}{info.name}: {done}; {left}"))
 
 
 def register(app: typer.Typer) -> None:

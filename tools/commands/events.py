@@ -1,17 +1,17 @@
 """`packhal events`."""
 
 from collections import deque
-from collections.abc import Iterable
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from packhal.tools.commands.looking import RunOption, StoreOption
 from packhal.tools.commands.options import JsonOption
+from packhal.tools.commands.store_options import OptionalRig, RunOption, StoreOption
 from packhal.tools.terminal import json_line, printable
 
 
 def events(
+    rig: OptionalRig = None,
     store: StoreOption = None,
     run: RunOption = None,
     tail: Annotated[
@@ -20,25 +20,25 @@ def events(
     json: JsonOption = False,
 ) -> None:
     """List what happened and why: warnings, trips, recoveries. Touches no bus."""
-    from packhal.tools.store import find_store
+    from packhal.tools.store.formatting import describe_stored_event, local_time
+    from packhal.tools.store.locating import find_store
     from packhal.tools.store.reader import StoreReader
-    from packhal.tools.store.wording import describe_stored_event, local_time
 
-    reader = StoreReader(find_store(store))
-    facts = reader.need_run(run).facts
-    found: Iterable[dict[str, Any]] = reader.events(last=tail)
+    reader = StoreReader(find_store(store, rig))
+    info = reader.need_run(run).info
+    found = reader.events(last=tail)
     if run is not None:
-        found = deque((event for event in reader.events() if event["run"] == run), maxlen=tail)
+        found = iter(deque((event for event in reader.events() if event.run == run), maxlen=tail))
     if not json:
-        print(printable(f"{facts.title}, from {reader.path}"))
+        print(printable(f"{info.title}, from {reader.path}"))
     shown_run = None
     for event in found:
         if json:
-            more = {"time": local_time(event["unix_s"]), "simulated": facts.simulated}
-            print(json_line(event | more))
+            more = {"time": local_time(event.unix_s), "simulated": info.simulated}
+            print(json_line(event.as_record() | more))
             continue
-        if event["run"] != shown_run:
-            shown_run = event["run"]
+        if event.run != shown_run:
+            shown_run = event.run
             print(printable(f"Run {shown_run}"))
         print(describe_stored_event(event))
 

@@ -7,8 +7,14 @@ from typing import Annotated
 import typer
 
 from packhal.hal import ConfigError
-from packhal.tools.commands.looking import EventOption, LastOption, RunOption, StoreOption
 from packhal.tools.commands.options import JsonOption
+from packhal.tools.commands.store_options import (
+    EventOption,
+    LastOption,
+    OptionalRig,
+    RunOption,
+    StoreOption,
+)
 from packhal.tools.terminal import json_line, printable
 
 
@@ -18,6 +24,7 @@ class Format(StrEnum):
 
 
 def export(
+    rig: OptionalRig = None,
     store: StoreOption = None,
     out: Annotated[
         Path | None, typer.Option("--out", "-o", metavar="FILE", help="By default stdout.")
@@ -38,10 +45,10 @@ def export(
 
     CSV takes every run by default, and bdf the newest. Without --out, --json prints the samples.
     """
-    from packhal.tools.store import find_store
     from packhal.tools.store.export import export_bdf, export_csv
-    from packhal.tools.store.reader import Span, StoreReader
-    from packhal.tools.store.selection import select
+    from packhal.tools.store.locating import find_store
+    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.schema import sample_json
 
     named_bdf = out is not None and out.name.lower().endswith((".bdf", ".bdf.csv"))
     bdf = form is Format.BDF or (form is None and named_bdf)
@@ -49,14 +56,12 @@ def export(
         raise ConfigError("--cell is for --format bdf; a CSV file holds all cells")
     if json and out is None and form is not None:
         raise ConfigError("--format and --json would share stdout: give --out FILE")
-    reader = StoreReader(find_store(store))
-    chosen, span = select(reader, run, event, last_s)
-    simulated = chosen.facts.simulated
-    if not bdf and (run, event, last_s) == (None, None, None):
-        span = Span()
+    reader = StoreReader(find_store(store, rig))
+    chosen, span = reader.select(run, event, last_s, across_restarts=not bdf and last_s is None)
+    simulated = chosen.info.simulated
     if json and out is None:
         for sample in reader.samples(span):
-            print(json_line(sample | {"simulated": simulated}))
+            print(sample_json(sample, simulated))
         return
     if bdf:
         written = export_bdf(reader, span, simulated, out, cell)

@@ -5,12 +5,19 @@ from typing import Annotated
 
 import typer
 
-from packhal.tools.commands.looking import EventOption, LastOption, RunOption, StoreOption
 from packhal.tools.commands.options import JsonOption
+from packhal.tools.commands.store_options import (
+    EventOption,
+    LastOption,
+    OptionalRig,
+    RunOption,
+    StoreOption,
+)
 from packhal.tools.terminal import json_line, printable
 
 
 def plot(
+    rig: OptionalRig = None,
     store: StoreOption = None,
     out: Annotated[
         Path | None,
@@ -23,23 +30,24 @@ def plot(
     last_s: LastOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Draw a stored run, by default the newest."""
+    """Draw the stored samples, by default those of every run."""
     import time
 
-    from packhal.tools.plotting import check_plot
-    from packhal.tools.store import find_store
-    from packhal.tools.store.plot import plot_run
+    from packhal.tools.plotting import check_plot, refuse_unrelated_picture
+    from packhal.tools.store.locating import find_store
+    from packhal.tools.store.plot import plot_samples
     from packhal.tools.store.reader import StoreReader
-    from packhal.tools.store.selection import protect_store, select
 
-    reader = StoreReader(find_store(store))
-    chosen, span = select(reader, run, event, last_s)
+    reader = StoreReader(find_store(store, rig))
+    chosen, span = reader.select(run, event, last_s, across_restarts=True)
     out = out or Path(f"run-{chosen.number}-{time.strftime('%Y%m%d-%H%M%S')}.png")
     check_plot(out)
-    protect_store(reader, out)
-    samples, simulated = plot_run(reader, chosen, span, out), chosen.facts.simulated
+    reader.refuse_overwrite(out)
+    refuse_unrelated_picture(out)
+    samples, runs = plot_samples(reader, span, chosen.info, out)
+    simulated = chosen.info.simulated
     result = {"file": str(out), "run": chosen.number, "samples": samples, "simulated": simulated}
-    words = f"{'SIMULATED: ' * simulated}{samples} samples of run {chosen.number} in {out}"
+    words = f"{'SIMULATED: ' * simulated}{samples} samples of {runs} in {out}"
     print(json_line(result) if json else printable(words))
 
 

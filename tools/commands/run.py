@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from packhal.hal import ConfigError
+from packhal.tools.commands.duration import ForOption
 from packhal.tools.commands.options import JsonOption, RigArgument, TraceOption
 from packhal.tools.commands.table_options import (
     ColumnOption,
@@ -16,6 +17,7 @@ from packhal.tools.commands.table_options import (
     UnitOption,
     table_options,
 )
+from packhal.tools.terminal import can_show_dashboard
 
 if TYPE_CHECKING:
     from packhal.tools.service import Output, Service
@@ -24,9 +26,7 @@ if TYPE_CHECKING:
 def run(
     rig: RigArgument,
     json: JsonOption = False,
-    duration_s: Annotated[
-        float | None, typer.Option("--for", metavar="SECONDS", help="Stop after this long.")
-    ] = None,
+    duration_s: ForOption = None,
     speed: Annotated[
         str | None, typer.Option(metavar="N|max", help="Run a simulated rig N times as fast.")
     ] = None,
@@ -58,14 +58,12 @@ def run(
     from packhal.tools.service import Service
     from packhal.tools.tables import read_cell_log
 
-    if duration_s is not None and not duration_s > 0:
-        raise ConfigError(f"--for takes a number of seconds above 0, not {duration_s:g}")
     if not 1 <= store_mb <= 1e6:
         raise ConfigError(f"--store-mb takes a size from 1 to 1000000, not {store_mb:g}")
     loaded = load_rig(rig)
     # By name alone, since the store's disk may be one that does not answer.
     others = [path.absolute() for path in (loaded.path, profile, trace) if path is not None]
-    if store is not None and store.absolute() in others:
+    if store is not None and (store.absolute() in others or store.suffix.lower() == ".toml"):
         raise ConfigError(f"--store needs a file of its own, and {store} has another use here")
     if speed is not None and not loaded.settings.simulated:
         raise ConfigError("--speed is only for a simulated rig")
@@ -84,14 +82,13 @@ def run(
 
 
 def _serve(service: "Service", json: bool) -> None:
-    from packhal.tools.dashboard.tty import can_show_dashboard
     from packhal.tools.service.printer import json_lines, plain_lines
 
     published = _mqtt(service)
     if json or not can_show_dashboard():
         service.run([*(json_lines(service) if json else plain_lines(service)), *published])
         return
-    from packhal.tools.dashboard.running import RunView
+    from packhal.tools.dashboard.sources import RunView
 
     view = RunView(service)
     service.run([view, *published], view.show)
@@ -104,7 +101,8 @@ def _mqtt(service: "Service") -> "list[Output]":
     from packhal.tools.mqtt.broker import load_broker
     from packhal.tools.mqtt.publisher import Publisher
 
-    return [Publisher(service.facts, table, load_broker(table, loaded.resolve), service.report)]
+    broker = load_broker(table, loaded.resolve)
+    return [Publisher(service.info, table, broker, service.report, service.earlier_trip)]
 
 
 def _speed_factor(speed: str) -> float | None:

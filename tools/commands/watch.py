@@ -2,33 +2,29 @@
 
 import math
 from contextlib import suppress
-from typing import Annotated
 
 import typer
 
-from packhal.hal import ConfigError
-from packhal.tools.commands.looking import StoreOption
+from packhal.tools.commands.duration import ForOption
 from packhal.tools.commands.options import JsonOption
+from packhal.tools.commands.store_options import OptionalRig, StoreOption
+from packhal.tools.terminal import can_show_dashboard
 
 
 def watch(
+    rig: OptionalRig = None,
     store: StoreOption = None,
     json: JsonOption = False,
-    duration_s: Annotated[
-        float,
-        typer.Option("--for", metavar="SECONDS", help="Leave after this long.", show_default=False),
-    ] = math.inf,
+    duration_s: ForOption = None,
 ) -> None:
     """Show the dashboard of a running service. It changes nothing."""
-    from packhal.tools.dashboard.following import follow
-    from packhal.tools.dashboard.tty import can_show_dashboard
-    from packhal.tools.store import Watcher, find_store
+    from packhal.tools.store.locating import find_store
+    from packhal.tools.store.watcher import Watcher, follow
 
-    if not duration_s > 0:
-        raise ConfigError(f"--for takes a number of seconds above 0, not {duration_s:g}")
-    watcher = Watcher(find_store(store))
+    duration_s = duration_s or math.inf
+    watcher = Watcher(find_store(store, rig))
     if not json and can_show_dashboard():
-        from packhal.tools.dashboard.watching import WatchView
+        from packhal.tools.dashboard.sources import WatchView
 
         WatchView(watcher, duration_s).show()
         return

@@ -5,31 +5,36 @@ import sys
 import time
 from typing import ClassVar, Protocol
 
+from rich.segment import Segment
+from rich.style import Style
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
+from textual.geometry import Region
+from textual.strip import Strip
+from textual.widget import Widget
 
 from packhal.hal import PackhalError
-from packhal.tools.dashboard.canvas import Canvas
 from packhal.tools.dashboard.keys import MISHAP_KEYS, DemoKeys, hint
-from packhal.tools.dashboard.lines import WARN, Line, spread
-from packhal.tools.dashboard.pages import Place, draw
-from packhal.tools.dashboard.scene import Scene
-from packhal.tools.dashboard.tty import takes_output
+from packhal.tools.dashboard.model import Model
+from packhal.tools.dashboard.pages import Position, draw
+from packhal.tools.dashboard.text import WARN, Line, spread
+from packhal.tools.terminal import takes_output
 
 REDRAW_S = 0.5
 _NOTICE_S = 3.0
+_QUESTION, _QUESTION_S = "Stop protecting the pack?  y stops  n goes on", 10.0
 _FAR = 10_000
 
 
 class Source(Protocol):
-    """Where the scene comes from. Nothing here may block."""
+    """Where the model comes from. Nothing here may block."""
 
     quit_label: str
 
     @property
     def finished(self) -> bool: ...
 
-    def scene(self) -> Scene: ...
+    def model(self) -> Model: ...
 
     def quit(self) -> None: ...
 
@@ -38,7 +43,10 @@ class Dashboard(App[None]):
     ENABLE_COMMAND_PALETTE = False
     CSS = "Screen { overflow: hidden; background: ansi_default; color: ansi_default; }"
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("q,ctrl+c,ctrl+q", "quit", priority=True),
+        Binding("ctrl+c", "quit", priority=True),
+        Binding("q,ctrl+q", "ask_to_quit", priority=True),
+        Binding("y,Y", "confirm"),
+        Binding("n,N", "dismiss_notice"),
         Binding("e", "turn_to('events')"),
         Binding("d", "turn_to('details')"),
         Binding("escape", "turn_to('overview')"),
@@ -57,11 +65,15 @@ class Dashboard(App[None]):
         ),
     ]
 
-    def __init__(self, source: Source, demo: DemoKeys | None = None) -> None:
+    def __init__(
+        self, source: Source, demo: DemoKeys | None = None, *, ask_first: bool = False
+    ) -> None:
+        """With `ask_first`, `q` quits only after a `y`."""
         super().__init__(ansi_color=True)
         self._source = source
         self._demo = demo
-        self._place = Place()
+        self._ask_first = ask_first
+        self._position = Position()
         self._notice = ("", 0.0)
         self.canvas = Canvas()
         self._failure: Exception | None = None
@@ -92,11 +104,11 @@ class Dashboard(App[None]):
             self.exit()
             return
         try:
-            scene = self._source.scene()
+            model = self._source.model()
             # Textual would block on a terminal that takes nothing, and be deaf to `q`.
             if self.is_headless or takes_output():
                 width, height = self.size
-                self.canvas.show(draw(scene, self._place, self._footer(width), width, height))
+                self.canvas.show(draw(model, self._position, self._footer(width), width, height))
         except Exception as error:
             self._failure = error
             self.exit(return_code=1)
@@ -105,12 +117,26 @@ class Dashboard(App[None]):
         self._source.quit()
         self.exit()
 
+    async def action_ask_to_quit(self) -> None:
+        if self._ask_first:
+            self._say(_QUESTION, _QUESTION_S)
+        else:
+            await self.action_quit()
+
+    async def action_confirm(self) -> None:
+        if self._shown_notice() == _QUESTION:
+            await self.action_quit()
+
     def action_turn_to(self, page: str) -> None:
-        self._place = Place("overview" if page == self._place.page else page)
+        self._notice = ("", 0.0)
+        self._position = Position("overview" if page == self._position.page else page)
         self.redraw()
 
+    def action_dismiss_notice(self) -> None:
+        self._say("")
+
     def action_move(self, lines: int) -> None:
-        self._place.offset = max(0, self._place.offset + lines)
+        self._position.offset = max(0, self._position.offset + lines)
         self.redraw()
 
     def action_mishap(self, name: str) -> None:
@@ -119,19 +145,44 @@ class Dashboard(App[None]):
 
     def action_clear(self) -> None:
         advice = "To clear a latched fault, use: packhal clear"
-        self._say(advice if self._demo is None else self._demo.clear(self._source.scene()))
+        self._say(advice if self._demo is None else self._demo.clear(self._source.model()))
 
-    def _say(self, notice: str) -> None:
-        self._notice = (notice, time.monotonic() + _NOTICE_S)
+    def _say(self, notice: str, for_s: float = _NOTICE_S) -> None:
+        self._notice = (notice, time.monotonic() + for_s)
         self.redraw()
 
-    def _footer(self, width: int) -> Line:
+    def _shown_notice(self) -> str:
         notice, until_s = self._notice
-        if notice and time.monotonic() < until_s:
+        return notice if time.monotonic() < until_s else ""
+
+    def _footer(self, width: int) -> Line:
+        if notice := self._shown_notice():
             return [(notice, WARN)]
         pages: Line = []
         for page in ("events", "details"):
-            pages += hint(page[0], "back" if page == self._place.page else page)
+            pages += hint(page[0], "back" if page == self._position.page else page)
         quitting = hint("q", self._source.quit_label)
         quitting[-1] = (quitting[-1][0].rstrip(), quitting[-1][1])
         return spread(self._demo.hints() if self._demo else [], pages + quitting, width)
+
+
+class Canvas(Widget):
+    """The one widget. It repaints only the lines that changed, to spare the CPU and the link."""
+
+    ALLOW_SELECT = False
+    DEFAULT_CSS = "Canvas { width: 1fr; height: 1fr; }"
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.lines: list[Line] = []
+
+    def show(self, lines: list[Line]) -> None:
+        before, self.lines = self.lines, lines
+        for y, line in enumerate(lines):
+            if y >= len(before) or line != before[y]:
+                self.refresh(Region(0, y, self.size.width, 1))
+
+    def render_line(self, y: int) -> Strip:
+        line = self.lines[y] if y < len(self.lines) else []
+        segments = [Segment(text, Style.parse(style)) for text, style in line]
+        return Strip(segments).adjust_cell_length(self.size.width, Style.null())

@@ -1,9 +1,9 @@
 """The page for whatever the overview has to cut short or leave out."""
 
-from packhal.tools.dashboard.lines import BAD, FAINT, PLAIN, WARN, Line, heading, wrapped
-from packhal.tools.dashboard.scene import Scene
+from packhal.bms.snapshot import Record
+from packhal.tools.dashboard.model import Model
 from packhal.tools.dashboard.status import why_warned
-from packhal.tools.store import Record
+from packhal.tools.dashboard.text import BAD, FAINT, PLAIN, WARN, Line, heading, wrapped
 
 _LABEL = 22
 _LIMITS = {
@@ -17,6 +17,8 @@ _COUNTS = {
     "remaining_wh": ("Energy left", "{:.0f} Wh"),
     "counted_ah": ("Net charge", "{:+z.3f} Ah"),
     "throughput_ah": ("Throughput", "{:.1f} Ah"),
+    "energy_in_wh": ("Energy in", "{:.0f} Wh"),
+    "energy_out_wh": ("Energy out", "{:.0f} Wh"),
     "cycles": ("Cycles", "{:.2f}"),
     "level": ("TI's five steps", "{:.0%}"),
     "failed_cycles": ("Failed cycles", "{}"),
@@ -24,18 +26,20 @@ _COUNTS = {
 }
 
 
-def details_page(scene: Scene, record: Record, width: int) -> list[Line]:
-    facts = scene.facts
-    rig = {"Boards": ", ".join(facts.boards), "Rig file": facts.rig_file or "built in"}
+def details_page(model: Model, record: Record, width: int) -> list[Line]:
+    info = model.info
+    rig = {"Boards": ", ".join(info.boards), "Rig file": info.rig_file or "built in"}
     sections = {"Rig": rig}
-    if facts.limits is not None:
-        sections["Limits"] = {name: form.format(**facts.limits) for name, form in _LIMITS.items()}
+    if info.limits is not None:
+        sections["Limits"] = {
+            name: form.format(**dict(info.limits)) for name, form in _LIMITS.items()
+        }
         sections["Counts"] = {
-            name: "—" if record[key] is None else form.format(record[key])
+            name: "—" if (value := getattr(record, key)) is None else form.format(value)
             for key, (name, form) in _COUNTS.items()
         }
         sections["Learned"] = _learned(record) or {"Nothing yet": ""}
-    lines = _reasons(scene, record, width)
+    lines = _reasons(model, record, width)
     for title, rows in sections.items():
         lines += [[], heading(title, width)]
         for name, text in rows.items():
@@ -44,22 +48,22 @@ def details_page(scene: Scene, record: Record, width: int) -> list[Line]:
     return lines
 
 
-def _reasons(scene: Scene, record: Record, width: int) -> list[Line]:
-    reasons = {name: why_warned(scene, name) for name in record["warnings"]} | record["reasons"]
+def _reasons(model: Model, record: Record, width: int) -> list[Line]:
+    reasons = {name: why_warned(model, name) for name in record.warnings} | {**record.reasons}
     lines = [heading("Faults, warnings and missing values", width)]
-    for name in sorted(reasons, key=lambda name: name not in record["faults"]):
-        lines.append([(name, BAD if name in record["faults"] else WARN)])
+    for name in sorted(reasons, key=lambda name: name not in record.faults):
+        lines.append([(name, BAD if name in record.faults else WARN)])
         lines += wrapped(reasons[name], PLAIN, width, 4)
     return lines if reasons else [*lines, [("none", FAINT)]]
 
 
 def _learned(record: Record) -> dict[str, str]:
     found: dict[int, list[str]] = {}
-    for key, form, scale in (
-        ("cells_capacity_ah", "{:.2f} Ah", 1),
-        ("cells_resistance_ohm", "{:.1f} mΩ", 1e3),
+    for values, form, scale in (
+        (record.cells_capacity_ah, "{:.2f} Ah", 1),
+        (record.cells_resistance_ohm, "{:.1f} mΩ", 1e3),
     ):
-        for cell, value in enumerate(record[key], 1):
+        for cell, value in enumerate(values, 1):
             if value is not None:
                 found.setdefault(cell, []).append(form.format(scale * value))
     return {f"Cell {cell}": ", ".join(values) for cell, values in sorted(found.items())}

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
-from packhal.tools.dashboard.amounts import words
-from packhal.tools.dashboard.lines import BAD, FAINT, NOTE, PLAIN, Line
-from packhal.tools.dashboard.scene import Scene
+from packhal.tools.dashboard.model import Model
+from packhal.tools.dashboard.text import BAD, FAINT, NOTE, PLAIN, Line, words
 from packhal.tools.rig.demo import Mishaps
+from packhal.tools.store.schema import Request
 
 MISHAP_KEYS = {"s": "short", "h": "hot cell", "b": "bus fault", "l": "leak"}
 
@@ -13,9 +13,9 @@ MISHAP_KEYS = {"s": "short", "h": "hot cell", "b": "bus fault", "l": "leak"}
 class DemoKeys:
     """Each action returns what to tell the person, if anything."""
 
-    def __init__(self, mishaps: Mishaps, clear: Callable[[], object]) -> None:
+    def __init__(self, mishaps: Mishaps, ask: Callable[[Request], None]) -> None:
         self._mishaps = mishaps
-        self._clear = clear
+        self._ask = ask
 
     def toggle(self, name: str) -> str:
         if name not in self._mishaps.active:
@@ -24,11 +24,11 @@ class DemoKeys:
         self._mishaps.toggle(name)
         return ""
 
-    def clear(self, scene: Scene) -> str:
-        if not scene.record or not scene.record["latched"]:
+    def clear(self, model: Model) -> str:
+        if not model.record or not model.record.latched:
             return "No fault is latched."
-        self._clear()
-        return f"Clearing {words(', '.join(scene.record['latched']))}; it still has to recover."
+        self._ask(Request("clear"))
+        return f"Clearing {words(', '.join(model.record.latched))}; it still has to recover."
 
     def hints(self) -> Line:
         line: Line = []

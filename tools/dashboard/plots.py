@@ -3,13 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
-from packhal.tools.dashboard.amounts import duration
-from packhal.tools.dashboard.lines import FAINT, NOTE, Line, beside, heading
-from packhal.tools.dashboard.scene import HISTORY_S, Scene
+from packhal.bms.probes import Role
+from packhal.bms.snapshot import Record
+from packhal.tools.dashboard.model import HISTORY_S, Model
+from packhal.tools.dashboard.text import FAINT, NOTE, Line, beside, duration, heading
+from packhal.tools.units import label_of, unit_of
 
 _GAP = 2
 _AXIS = 6
+_MOST_SENSOR_PLOTS = 3
 _STEPS_S = (1, 2, 5, 10)
 _BLANK = 0x2800
 # A braille cell's bits, by its column and then from the bottom up.
@@ -28,7 +32,7 @@ def _power_of_ten(exponent: float) -> str:
 
 @dataclass(frozen=True, slots=True)
 class _Plot:
-    key: str
+    value: Callable[[Record], float | None]
     title: str
 
     least_span: float
@@ -38,42 +42,58 @@ class _Plot:
     logarithmic: bool = False
 
 
-_CURRENT = _Plot("current_a", "Current A", 1.0)
-_VOLTAGE = _Plot("pack_v", "Voltage V", 1.0)
-_HOTTEST = _Plot("hottest_c", "Hottest °C", 4.0)
-_INSULATION = _Plot("ohm_per_volt", "Insulation Ω/V", 1.0, _power_of_ten, logarithmic=True)
+def _hottest_c(record: Record) -> float | None:
+    return max((value for value in record.temperatures_c if value is not None), default=None)
 
 
-def plots_panel(scene: Scene, width: int, height: int) -> list[Line]:
-    plots = _fitted(scene)
+def _ohm_per_volt(record: Record) -> float | None:
+    return record.insulation.ohm_per_volt if record.insulation else None
+
+
+_CURRENT = _Plot(lambda record: record.current_a, "Current A", 1.0)
+_VOLTAGE = _Plot(lambda record: record.pack_v, "Voltage V", 1.0)
+_HOTTEST = _Plot(_hottest_c, "Hottest °C", 4.0)
+_INSULATION = _Plot(_ohm_per_volt, "Insulation Ω/V", 1.0, _power_of_ten, logarithmic=True)
+
+
+def plots_panel(model: Model, width: int, height: int) -> list[Line]:
+    if not (plots := _fitted(model)):
+        return []
     each = (width - _GAP * (len(plots) - 1)) // len(plots)
-    step_s = _step_s(scene, 2 * (each - _AXIS))
-    blocks = [(_plot(scene, plot, step_s, each, height - 1), each) for plot in plots]
+    step_s = _step_s(model, 2 * (each - _AXIS))
+    blocks = [(_plot(model, plot, step_s, each, height - 1), each) for plot in plots]
     spare = width - each * len(plots)
     return beside(blocks, spare // max(1, len(plots) - 1))
 
 
-def _fitted(scene: Scene) -> list[_Plot]:
-    facts = scene.facts
+def _fitted(model: Model) -> list[_Plot]:
+    info = model.info
     fitted = (
-        (_CURRENT, facts.cells or {"tipd201", "tida03050"} & set(facts.boards)),
-        (_VOLTAGE, facts.cells or "tipd201" in facts.boards),
-        (_HOTTEST, facts.cells and facts.insulation is None),
-        (_INSULATION, facts.insulation is not None),
+        (_CURRENT, model.measures(Role.CURRENT)),
+        (_VOLTAGE, model.measures(Role.VOLTAGE)),
+        (_HOTTEST, info.cells and info.insulation is None),
+        (_INSULATION, info.insulation is not None),
     )
-    return [plot for plot, wanted in fitted if wanted]
+    return [plot for plot, wanted in fitted if wanted] or [
+        _Plot(partial(_sensor, name), f"{label_of(name)} {unit_of(name).symbol}", 1.0)
+        for name in list(model.record.sensors if model.record else ())[:_MOST_SENSOR_PLOTS]
+    ]
 
 
-def _step_s(scene: Scene, dots: int) -> int:
+def _sensor(name: str, record: Record) -> float | None:
+    return record.sensors.get(name)
+
+
+def _step_s(model: Model, dots: int) -> int:
     """The finest that shows all of the history, or as much of it as will fill the plot."""
-    span_s = scene.history[-1][0] - scene.history[0][0] if scene.history else 0
+    span_s = model.history[-1].time_s - model.history[0].time_s if model.history else 0
     steps_s = [step_s for step_s in _STEPS_S if step_s == 1 or step_s * dots <= HISTORY_S]
     return next((step_s for step_s in steps_s if step_s * dots > span_s), steps_s[-1])
 
 
-def _plot(scene: Scene, plot: _Plot, step_s: int, width: int, rows: int) -> list[Line]:
+def _plot(model: Model, plot: _Plot, step_s: int, width: int, rows: int) -> list[Line]:
     columns = max(1, width - _AXIS)
-    extremes = _extremes(scene, plot, step_s, 2 * columns)
+    extremes = _extremes(model, plot, step_s, 2 * columns)
     window = duration(2 * columns * step_s)
     if not extremes:
         return [heading(plot.title, width, window), [("no readings", FAINT)], *[[]] * (rows - 1)]
@@ -92,12 +112,12 @@ def _plot(scene: Scene, plot: _Plot, step_s: int, width: int, rows: int) -> list
     ]
 
 
-def _extremes(scene: Scene, plot: _Plot, step_s: int, dots: int) -> _Extremes:
+def _extremes(model: Model, plot: _Plot, step_s: int, dots: int) -> _Extremes:
     """The least and the greatest value in each column of dots that has any; the last is now."""
     extremes: _Extremes = {}
-    first = int(scene.history[-1][0] // step_s) - dots + 1 if scene.history else 0
-    for time_s, values in reversed(scene.history):
-        x, value = int(time_s // step_s) - first, values[plot.key]
+    first = int(model.history[-1].time_s // step_s) - dots + 1 if model.history else 0
+    for record in reversed(model.history):
+        x, value = int(record.time_s // step_s) - first, plot.value(record)
         if x < 0:
             break
         if value is not None:

@@ -1,7 +1,9 @@
 """The top of every page: whose data this is, whether to believe it, and what is wrong."""
 
-from packhal.tools.dashboard.amounts import clock, duration, words
-from packhal.tools.dashboard.lines import (
+from packhal.bms.snapshot import Record
+from packhal.tools.dashboard.model import Model
+from packhal.tools.dashboard.panels import RESTING_A, monitor_silent
+from packhal.tools.dashboard.text import (
     BAD,
     FAINT,
     GOOD,
@@ -11,13 +13,14 @@ from packhal.tools.dashboard.lines import (
     Line,
     Span,
     badge,
+    clock,
+    duration,
     length,
     spread,
+    words,
     wrapped,
 )
-from packhal.tools.dashboard.pack import RESTING_A, monitor_silent
-from packhal.tools.dashboard.scene import Scene
-from packhal.tools.store import Record
+from packhal.tools.units import label_of
 
 _READINGS = {
     "cells_v": "cell voltages",
@@ -29,25 +32,25 @@ _READINGS = {
 }
 
 
-def header(scene: Scene, width: int) -> Line:
-    facts, record = scene.facts, scene.record
-    left = [("packhal ", FAINT), (facts.name, STRONG)]
-    if facts.limits is not None:
-        chemistry = facts.limits["chemistry"].upper()
-        left.append((f"  {facts.cells}S {chemistry} {facts.capacity_ah:g} Ah", FAINT))
-    right = [(" ", PLAIN), badge("SIMULATED", "magenta")] if facts.simulated else []
-    if scene.state != "live":
-        right += [("  ", PLAIN), badge(scene.state.upper(), WARN)]
+def header(model: Model, width: int) -> Line:
+    info, record = model.info, model.record
+    left = [("packhal ", FAINT), (info.name, STRONG)]
+    if info.limits is not None:
+        chemistry = info.limits.chemistry.upper()
+        left.append((f"  {info.cells}S {chemistry} {info.capacity_ah:g} Ah", FAINT))
+    right = [(" ", PLAIN), badge("SIMULATED", "magenta")] if info.simulated else []
+    if model.state != "live":
+        right += [("  ", PLAIN), badge(model.state.upper(), WARN)]
     elif record is not None:
         right += [("  ", PLAIN), _link(record)]
     if record is not None:
-        right.append((f"  {clock(record['time_s'])}", PLAIN))
+        right.append((f"  {clock(record.time_s)}", PLAIN))
     return spread(left, right, width)
 
 
-def banner(scene: Scene, width: int, tight: bool = False) -> list[Line]:
+def banner(model: Model, width: int, tight: bool = False) -> list[Line]:
     """Two lines, or one if it is `tight`."""
-    label, subject, detail = _verdict(scene)
+    label, subject, detail = _verdict(model)
     start = [label, (" ", PLAIN), (subject, STRONG), ("  " if subject else "", PLAIN)]
     if tight:
         return [[*start, (detail, PLAIN)]]
@@ -58,60 +61,60 @@ def banner(scene: Scene, width: int, tight: bool = False) -> list[Line]:
     return [[*start, (first, PLAIN)], [(" " * (len(label[0]) + 1) + rest, PLAIN)]]
 
 
-def _verdict(scene: Scene) -> tuple[Span, str, str]:
-    record = scene.record
-    if scene.state == "stopped":
+def _verdict(model: Model) -> tuple[Span, str, str]:
+    record = model.record
+    if model.state == "stopped":
         detail = "These are its last stored values." if record else "It stored no values."
         return badge("STOPPED", WARN), "packhal is not running.", detail
-    if scene.state == "stale":
-        subject = f"No protection cycle for {duration(scene.age_s or 0)}."
+    if model.state == "stale":
+        subject = f"No protection cycle for {duration(model.age_s or 0)}."
         return badge("STALE", BAD), subject, "Every value here is old." if record else ""
     if record is None:
         return badge("STARTING", FAINT), "", "Waiting for the first readings."
-    if faults := [*dict.fromkeys([*record["latched"], *record["faults"]])]:
-        label = badge("LATCHED" if record["latched"] else "FAULT", BAD)
-        return label, words(", ".join(faults)), record["reasons"].get(faults[0], "")
-    if warnings := record["warnings"]:
-        return badge("WARNING", WARN), words(", ".join(warnings)), why_warned(scene, warnings[0])
+    if faults := [*dict.fromkeys([*record.latched, *record.faults])]:
+        label = badge("LATCHED" if record.latched else "FAULT", BAD)
+        return label, words(", ".join(faults)), record.reasons.get(faults[0], "")
+    if warnings := record.warnings:
+        return badge("WARNING", WARN), words(", ".join(warnings)), why_warned(model, warnings[0])
     return _calm(record)
 
 
-def why_warned(scene: Scene, name: str) -> str:
-    reasons = scene.record["reasons"] if scene.record else {}
-    events = (e for e in reversed(scene.events) if (e["cause"], e["kind"]) == (name, "warning"))
-    return str(reasons.get(name) or next(events, {}).get("message", ""))
+def why_warned(model: Model, name: str) -> str:
+    reasons = model.record.reasons if model.record else {}
+    events = (e for e in reversed(model.events) if (e.cause, e.kind) == (name, "warning"))
+    return reasons.get(name) or next((event.message for event in events), "")
 
 
 def _calm(record: Record) -> tuple[Span, str, str]:
     """Nothing has tripped, but it is OK only if everything could be measured."""
     for key in ("charge_fet", "discharge_fet"):
-        if record[key] is False:
+        if getattr(record, key) is False:
             subject = f"{key.partition('_')[0].title()} FET open"
-            return badge("HOLDING", WARN), subject, record["reasons"].get(key, "")
-    if record["reasons"]:
-        name, reason = next(iter(record["reasons"].items()))
-        reading = _READINGS.get(name) or words(name.rpartition("_")[0] or name)
+            return badge("HOLDING", WARN), subject, record.reasons.get(key, "")
+    if record.reasons:
+        name, reason = next(iter(record.reasons.items()))
+        reading = _READINGS.get(name) or label_of(name)
         return badge("UNSURE", WARN), f"No {reading}", reason
-    current_a = record["current_a"]
+    current_a = record.current_a
     if current_a is None:
         doing = "Watching"
     elif abs(current_a) < RESTING_A:
         doing = "Resting"
     else:
         doing = "Charging" if current_a > 0 else "Discharging"
-    cells = ", ".join(map(str, record["balancing"]))
-    plural = "s" * (len(record["balancing"]) > 1)
+    cells = ", ".join(map(str, record.balancing))
+    plural = "s" * (len(record.balancing) > 1)
     return badge("OK", GOOD), doing, f"balancing cell{plural} {cells}" if cells else ""
 
 
 def _link(record: Record) -> Span:
-    if "link" in record["faults"]:
+    if "link" in record.faults:
         return badge("LINK LOST", BAD)
-    if any(name.endswith("_sensor") for name in record["faults"]):
+    if any(name.endswith("_sensor") for name in record.faults):
         return badge("SENSOR LOST", BAD)
-    if None in record["sensors"].values():
+    if None in record.sensors.values():
         return "sensor silent", WARN
     if monitor_silent(record):
         return "link failing", WARN
-    failed = record["failed_cycles"]
+    failed = record.failed_cycles
     return (f"link ok, {failed} failed", PLAIN) if failed else ("link ok", GOOD)

@@ -5,13 +5,13 @@ import select
 import socket
 import ssl
 import time
+from collections import deque
 from collections.abc import Callable
 
 from packhal.hal import UnavailableError
 from packhal.hal.extras import needs_extra
 from packhal.tools.mqtt.broker import Broker
 from packhal.tools.mqtt.messages import Message
-from packhal.tools.mqtt.topics import ONLINE
 
 with needs_extra("mqtt"):
     from paho.mqtt.client import Client, MQTTMessage
@@ -21,6 +21,7 @@ with needs_extra("mqtt"):
 # The broker publishes the last will after one and a half of these without a sign of life.
 _KEEPALIVE_S = 20
 _POLL_S = 0.1
+_MOST_HEARD = 10
 
 
 class Connection:
@@ -32,7 +33,8 @@ class Connection:
         self._timeout_s = timeout_s
         self._answer: ReasonCode | None = None
         self._waiting: dict[int, tuple[float, Callable[[], object] | None]] = {}
-        self.heard_birth = False
+        self.heard: deque[bytes] = deque(maxlen=_MOST_HEARD)
+        """What was published on the topic that it listens to, but not what was retained."""
         self._client = client = Client(CallbackAPIVersion.VERSION2, client_id)
         client.connect_timeout = timeout_s
         client.will_set(will.topic, will.payload, qos=1, retain=will.retain)
@@ -59,7 +61,7 @@ class Connection:
                 raise UnavailableError("it took the connection but does not answer")
             self.exchange()
 
-    def listen_for_birth(self, topic: str) -> None:
+    def listen(self, topic: str) -> None:
         self._client.subscribe(topic)
 
     def publish(self, message: Message, delivered: Callable[[], object] | None = None) -> None:
@@ -110,7 +112,8 @@ class Connection:
             delivered()
 
     def _on_message(self, message: MQTTMessage) -> None:
-        self.heard_birth |= message.payload == ONLINE.encode() and not message.retain
+        if not message.retain:
+            self.heard.append(bytes(message.payload))
 
 
 def _explain(error: OSError) -> str:

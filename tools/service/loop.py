@@ -3,36 +3,43 @@
 import math
 import os
 import threading
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
-from packhal.bms.events import EventKind
+from packhal.bms.events import Event, EventKind
+from packhal.bms.snapshot import Record
 from packhal.bms.supervisor import Supervisor
 from packhal.hal import PackhalError
 from packhal.tools.rig import Rig
 from packhal.tools.rig.demo import Mishaps, play_script
-from packhal.tools.service.beacon import Beacon
-from packhal.tools.service.memory import Memory, local_request
-from packhal.tools.service.notices import Calendar, Notices
-from packhal.tools.service.recorder import Recorder
-from packhal.tools.service.signals import stop_on_signals
+from packhal.tools.service.event_queue import EventQueue, WallClock
+from packhal.tools.service.persistence import Persistence
+from packhal.tools.service.store_writer import StoreWriter
 from packhal.tools.service.systemd import Notifier
-from packhal.tools.store import Facts, Record
-from packhal.tools.store.database import DEFAULT_MAX_BYTES, Stamped
+from packhal.tools.signals import stop_on_signals
+from packhal.tools.store.database import DEFAULT_MAX_BYTES, PendingRequest
+from packhal.tools.store.live import LiveWriter
 from packhal.tools.store.locating import default_store
+from packhal.tools.store.rig_info import RigInfo
+from packhal.tools.store.schema import Answer, DatedEvent, Request, Sample
 
 _FOREGROUND_TIMEOUT_S = 5.0
 # Windows delivers no Ctrl-C to a thread that waits without end.
 _SIGNAL_POLL_S = 0.2
+# The id of a request that did not come through the store.
+_LOCAL = 0
 
 
 class Output(Protocol):
+    """A screen, a broker or any other taker of records. `Service.run` is given a list of them."""
+
     def put(self, record: Record) -> None:
         """Take a cycle's record, on the protection thread: queue it, unchanged, and return."""
 
-    def close(self, events: list[Record]) -> None:
+    def close(self, events: Sequence[Event]) -> None:
         """Flush, with a bounded wait. It comes after the safe state, with the last events."""
 
 
@@ -50,19 +57,21 @@ class Service:
         unpaced: bool = False,
     ) -> None:
         self.rig = rig
-        self.facts = _facts(rig)
+        self.info = RigInfo.of(rig)
         self.unpaced = unpaced and rig.simulated
         self.mishaps = None if rig.simulation is None else Mishaps(rig.simulation)
         self.stop_reason: str | None = None
         self.finished = False
         self._duration_s = duration_s
-        self._notices = Notices()
-        self._calendar = Calendar(rig.simulated, self._notices)
+        self._events = EventQueue()
+        self._wall_clock = WallClock(rig.simulated, self._events)
         store = store or (None if rig.simulated else default_store(rig.name))
-        self._recorder = Recorder(store, self.facts, store_bytes, self._notices)
-        self._beacon = Beacon(self._recorder.path, self.facts)
+        self._store = StoreWriter(store, self.info, store_bytes, self._events)
+        self._live = LiveWriter(self._store.path, self.info)
         self._outputs: list[Output] = []
-        self._last = Stamped(0, 0.0, {})
+        self._failed_outputs: list[Output] = []
+        self._answers: dict[int, Answer] = {}
+        self._cycles, self._time_s = 0, 0.0
         self._store_trouble: str | None = None
         self._error: BaseException | None = None
 
@@ -73,15 +82,19 @@ class Service:
 
     def report(self, cause: str, message: str, kind: EventKind = EventKind.WARNING) -> None:
         """Add an event to the next record, from any thread."""
-        self._notices.report(cause, message, kind)
+        self._events.report(cause, message, kind)
 
-    def clear(self, fault: str | None = None) -> None:
-        """Ask for a latched fault, or all, to be released, from any thread."""
-        self._recorder.requests.append(local_request(fault))
+    def ask(self, request: Request) -> None:
+        """From any thread. It is carried out between two cycles, and events tell the outcome."""
+        self._store.requests.append(PendingRequest(_LOCAL, request, math.inf))
+
+    def earlier_trip(self) -> DatedEvent | None:
+        """The last one that the store held when it was opened."""
+        return self._store.connection.last_trip
 
     def wait_for_stored_events(self) -> None:
         """For an output's own thread. It waits a second at most."""
-        self._recorder.wait_for_events()
+        self._store.wait_for_events()
 
     def run(
         self, outputs: Sequence[Output], foreground: Callable[[], object] | None = None
@@ -89,29 +102,30 @@ class Service:
         """Protect until the end. `foreground` has this thread meanwhile, and stops the run by
         returning."""
         self._outputs = list(outputs)
-        if (notifier := Notifier.from_environment()) is not None:
+        if (notifier := Notifier.from_environment(self.info.simulated)) is not None:
             self._outputs.insert(0, notifier)
-        with stop_on_signals(self.stop), self._notices.catching_logs():
+        with stop_on_signals(self.stop), self._events.catching_logs():
             try:
-                supervisor, memory = self._prepare()
+                supervisor, persistence = self._prepare()
             except BaseException:
-                self._recorder.close(None, [], None)
+                self._store.close()
                 self._close_outputs([])
                 raise
-            self._run_beside(lambda: self._protect(supervisor, memory), foreground)
+            self._run_beside(lambda: self._protect(supervisor, persistence), foreground)
         if self._error is not None:
             raise self._error
 
-    def _prepare(self) -> tuple[Supervisor, Memory]:
+    def _prepare(self) -> tuple[Supervisor, Persistence]:
         supervisor = self.rig.supervisor()
-        self._recorder.open()
+        self._store.open()
         if self.rig.simulation is not None:
             play_script(self.rig.simulation)
-        self.report("service", f"{self.facts.title} started", EventKind.INFO)
-        memory = Memory(self.rig, supervisor, self._recorder, self._notices)
-        memory.restore()
-        self._beacon.start()
-        return supervisor, memory
+        self.report("service", f"{self.info.title} started", EventKind.INFO)
+        persistence = Persistence(self.rig, supervisor, self._events)
+        for saved in self._store.take_found():
+            persistence.restore(saved)
+        self._live.start()
+        return supervisor, persistence
 
     def _run_beside(
         self, protect: Callable[[], None], foreground: Callable[[], object] | None
@@ -140,12 +154,12 @@ class Service:
             while not ended.wait(_SIGNAL_POLL_S):
                 pass
 
-    def _protect(self, supervisor: Supervisor, memory: Memory) -> None:
+    def _protect(self, supervisor: Supervisor, persistence: Persistence) -> None:
         failure: BaseException | None = None
         try:
             with supervisor:
                 try:
-                    self._cycle(supervisor, memory)
+                    self._cycle(supervisor, persistence)
                 except BaseException as error:
                     failure = error
                 if self.mishaps is not None:
@@ -158,69 +172,89 @@ class Service:
             failure = error
             self.report("service", f"stopped, NOT known to be safe: {_words(error)}")
         self._error = failure or self._error
-        self._finish(memory)
+        self._finish(persistence)
 
-    def _cycle(self, supervisor: Supervisor, memory: Memory) -> None:
+    def _cycle(self, supervisor: Supervisor, persistence: Persistence) -> None:
         clock, simulation = self.rig.clock, self.rig.simulation
         begin_s, duration_s = clock.now(), self._duration_s
         if simulation is not None and simulation.span_s is not None:
             begin_s, end_s = simulation.span_s
             duration_s = min(duration_s, end_s - begin_s) + begin_s - clock.now()
-        early: list[Record] = []
+        early: list[Event] = []
         for snapshot in supervisor.cycles(duration_s):
-            record = snapshot.as_record()
             if clock.now() < begin_s:
                 # A profile's lead-in is not shown; its events come with the first line.
-                early += record["events"]
+                early += snapshot.events
             else:
-                self._hand_over(record, early, memory)
+                self._hand_over(Record.of(snapshot), early, persistence)
                 early = []
             if self.stop_reason is not None:
                 return
-            memory.catch_up()
+            for saved in self._store.take_found():
+                persistence.restore_faults(saved)
+            self._serve_requests(supervisor)
 
-    def _hand_over(self, record: Record, early: list[Record], memory: Memory) -> None:
-        record["simulated"] = self.facts.simulated
-        unix_s = self._calendar.unix_s(record["time_s"])
-        self._note_store_trouble(record)
-        events = early + record["events"]
-        record["events"] = self._notices.take((events[0] if events else record)["time_s"]) + events
-        self._last = Stamped((self._last.cycle or 0) + 1, unix_s, record)
-        self._recorder.put(self._last, *memory.changes(record))
-        self._beacon.put(record, unix_s)
-        for output in self._outputs:
+    def _serve_requests(self, supervisor: Supervisor) -> None:
+        """An answer is stored with the next cycle's state, so that none is given and then lost."""
+        while self._store.requests:
+            number, request, expires_s = self._store.requests.popleft()
+            if time.monotonic() < expires_s:
+                self._answers[number] = answer = self._carry_out(request, supervisor)
+                if number == _LOCAL and not answer.changed:
+                    why = answer.refusal or f"nothing to {request.action}"
+                    self.report("service", why, EventKind.INFO)
+
+    def _carry_out(self, request: Request, supervisor: Supervisor) -> Answer:
+        if request.action == "clear":
+            return Answer(supervisor.clear(request.argument))
+        return Answer(refusal=f"the running service is too old for `{request.action}`: restart it")
+
+    def _hand_over(self, record: Record, early: list[Event], persistence: Persistence) -> None:
+        self._cycles, self._time_s = self._cycles + 1, record.time_s
+        unix_s = self._wall_clock.unix_s(record.time_s)
+        record = self._with_store_trouble(record)
+        events = [*early, *record.events]
+        if events := self._events.take(events[0].time_s if events else record.time_s) + events:
+            record = replace(record, events=tuple(events))
+        dated = [DatedEvent.of(event, unix_s, self._cycles) for event in events]
+        answers, self._answers = self._answers, {}
+        saved = persistence.state_if_due(record, at_once=bool(events or answers))
+        self._store.put(Sample(0, self._cycles, unix_s, record), dated, saved, answers)
+        self._live.put(record, dated)
+        for output in [each for each in self._outputs if each not in self._failed_outputs]:
             try:
                 output.put(record)
             except Exception as error:
-                self._outputs = [_Broken(o) if o is output else o for o in self._outputs]
+                self._failed_outputs.append(output)
                 self.report("output", f"{type(output).__name__} has failed: {_words(error)}")
 
-    def _note_store_trouble(self, record: Record) -> None:
-        trouble = self._recorder.trouble
-        if trouble is not None:
-            record["warnings"] += ("store",)
-            record["reasons"]["store"] = trouble
-            if self._store_trouble is None:
-                self.report("store", trouble)
-        elif self._store_trouble is not None:
-            self.report("store", "saving again", EventKind.RECOVERY)
+    def _with_store_trouble(self, record: Record) -> Record:
+        before, trouble = self._store_trouble, self._store.trouble
         self._store_trouble = trouble
+        if trouble is None:
+            if before is not None:
+                self.report("store", "saving again", EventKind.RECOVERY)
+            return record
+        if before is None:
+            self.report("store", trouble)
+        reasons = {**record.reasons, "store": trouble}
+        return replace(record, warnings=(*record.warnings, "store"), reasons=reasons)
 
-    def _finish(self, memory: Memory) -> None:
-        time_s = self._last.record.get("time_s", 0.0)
-        last = self._last._replace(unix_s=self._calendar.unix_s(time_s))
-        events = self._notices.take(time_s)
+    def _finish(self, persistence: Persistence) -> None:
+        unix_s = self._wall_clock.unix_s(self._time_s)
+        events = self._events.take(self._time_s)
         saved = None
         try:
-            saved = memory.last_state()
+            # A request that came too late for its event and its answer is not kept either.
+            saved = None if self._answers else persistence.state(stopped=True)
         except Exception as error:
             self._error = self._error or error
-        if not self._recorder.close(last, events, saved):
-            self.report("store", f"the end of this run could not be saved in {self._recorder.path}")
-        self._beacon.close()
-        self._close_outputs(events + self._notices.take(time_s))
+        if not self._store.close([DatedEvent.of(e, unix_s, self._cycles) for e in events], saved):
+            self.report("store", f"the end of this run could not be saved in {self._store.path}")
+        self._live.close()
+        self._close_outputs(events + self._events.take(self._time_s))
 
-    def _close_outputs(self, events: list[Record]) -> None:
+    def _close_outputs(self, events: list[Event]) -> None:
         for output in self._outputs:
             try:
                 output.close(events)
@@ -229,37 +263,5 @@ class Service:
         self.finished = True
 
 
-class _Broken:
-    """An output that has failed: it gets nothing more, but is still closed."""
-
-    def __init__(self, output: Output) -> None:
-        self.close = output.close
-
-    def put(self, record: Record) -> None:
-        pass
-
-
 def _words(error: BaseException) -> str:
     return str(error) if isinstance(error, PackhalError) else repr(error)
-
-
-def _facts(rig: Rig) -> Facts:
-    settings, path = rig.loaded.settings, rig.loaded.path
-    pack, insulation = settings.pack, None
-    if settings.tida01513 is not None:
-        levels = settings.insulation_settings()
-        insulation = {
-            "warning_ohm_per_volt": levels.warning_ohm_per_volt,
-            "fault_ohm_per_volt": levels.fault_ohm_per_volt,
-        }
-    return Facts(
-        name=rig.name,
-        simulated=rig.simulated,
-        boards=rig.boards,
-        rig_file=None if path is None else str(path.absolute()),
-        named=settings.name is not None,
-        cells=pack.cells if pack else 0,
-        capacity_ah=pack.capacity_ah if pack else None,
-        limits=asdict(settings.pack_limits()) if pack else None,
-        insulation=insulation,
-    )

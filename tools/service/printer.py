@@ -7,15 +7,17 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TextIO
 
+from packhal.bms.events import Event
+from packhal.bms.snapshot import Record
 from packhal.tools.service.loop import Output, Service
-from packhal.tools.service.worker import Worker
-from packhal.tools.store import Record
-from packhal.tools.store.wording import describe_event, describe_status
+from packhal.tools.store.formatting import describe_event, describe_status
 from packhal.tools.terminal import PLAINLY, json_line
+from packhal.tools.worker import Worker
 
 MOST_WAITING = 2000
 CLOSE_TIMEOUT_S = 2.0
@@ -27,7 +29,8 @@ _FIRST_MINUTE_STATUS_EVERY_S = 5.0
 # What goes wrong with the program, not the pack, and so belongs on stderr too.
 _OWN_CAUSES = ("store", "log", "output", "mqtt")
 
-_Line = tuple[Callable[[Record], str], Record]
+_Line = Callable[[], str]
+"""Formatting is put off, so that it takes none of the protection thread's time."""
 
 
 class Printer:
@@ -39,7 +42,7 @@ class Printer:
         service: Service,
         stream: TextIO | None,
         choose: Callable[[Record], Iterable[_Line]],
-        closing: Callable[[list[Record]], Iterable[_Line]] = lambda _: (),
+        closing: Callable[[Sequence[Event]], Iterable[_Line]] = lambda _: (),
         *,
         main: bool = True,
     ) -> None:
@@ -56,12 +59,12 @@ class Printer:
         self._worker.start()
 
     def put(self, record: Record) -> None:
-        self._has_events |= bool(record["events"])
+        self._has_events |= bool(record.events)
         self._queue(self._choose(record))
         while self._lossless and len(self._waiting) > MOST_WAITING and not self._stopping():
             time.sleep(_PAUSE_S)
 
-    def close(self, events: list[Record]) -> None:
+    def close(self, events: Sequence[Event]) -> None:
         self._queue(self._closing(events))
         while self._lossless and not self._stopping() and not self._worker.finish(_PAUSE_S):
             pass
@@ -87,7 +90,7 @@ class Printer:
                 self._has_events = bool(waiting)
                 self._service.wait_for_stored_events()
             try:
-                _write(self._stream, "".join([f"{form(record)}\n" for form, record in lines]))
+                _write(self._stream, "".join([f"{line()}\n" for line in lines]))
             except Exception as error:
                 self._fail(error)
             else:
@@ -108,18 +111,21 @@ class Printer:
 def json_lines(service: Service) -> list[Output]:
     """One line a cycle on stdout, and the program's own troubles in words on stderr."""
 
-    def troubles(events: list[Record]) -> list[_Line]:
-        return [(_as_complaint, event) for event in events if event["cause"] in _OWN_CAUSES]
+    def line(record: Record) -> str:
+        return json_line(record.as_json() | {"simulated": service.info.simulated})
+
+    def troubles(events: Sequence[Event]) -> list[_Line]:
+        return [partial(_as_complaint, event) for event in events if event.cause in _OWN_CAUSES]
 
     return [
-        Printer(service, sys.stdout, lambda record: ((json_line, record),)),
-        Printer(service, sys.stderr, lambda r: troubles(r["events"]), troubles, main=False),
+        Printer(service, sys.stdout, lambda record: [partial(line, record)]),
+        Printer(service, sys.stderr, lambda record: troubles(record.events), troubles, main=False),
     ]
 
 
 def plain_lines(service: Service) -> list[Output]:
     """Events, and a status each minute, for a journal or a pipe."""
-    lines = _PlainLines(service.facts.simulated)
+    lines = _PlainLines(service.info.simulated)
     return [Printer(service, sys.stdout, lines.of_record, lines.of_events)]
 
 
@@ -129,28 +135,28 @@ class _PlainLines:
         self._first_s: float | None = None
         self._due_s = -math.inf
 
-    def of_events(self, events: list[Record]) -> list[_Line]:
-        return [(self._event, event) for event in events]
+    def of_events(self, events: Sequence[Event]) -> list[_Line]:
+        return [partial(self._event, event) for event in events]
 
     def of_record(self, record: Record) -> list[_Line]:
-        lines, time_s = self.of_events(record["events"]), record["time_s"]
+        lines, time_s = self.of_events(record.events), record.time_s
         if self._first_s is None:
             # The first conversions have ended by then.
             self._first_s, self._due_s = time_s, time_s + 3
         if time_s >= self._due_s:
             young = time_s - self._first_s < _STATUS_EVERY_S
             self._due_s += _FIRST_MINUTE_STATUS_EVERY_S if young else _STATUS_EVERY_S
-            lines.append((self._status, record))
+            lines.append(partial(self._status, record))
         return lines
 
-    def _event(self, event: Record) -> str:
-        return f"{self._mark}{event['time_s']:8.1f} s  {describe_event(event)}"
+    def _event(self, event: Event) -> str:
+        return f"{self._mark}{event.time_s:8.1f} s  {describe_event(event)}"
 
     def _status(self, record: Record) -> str:
-        return f"{self._mark}{record['time_s']:8.1f} s  {describe_status(record)}"
+        return f"{self._mark}{record.time_s:8.1f} s  {describe_status(record)}"
 
 
-def _as_complaint(event: Record) -> str:
+def _as_complaint(event: Event) -> str:
     return f"packhal: {describe_event(event)}"
 
 

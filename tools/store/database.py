@@ -1,23 +1,24 @@
 """Writes a store. Every call may wait for the disk."""
 
 import itertools
-import json
 import os
 import sqlite3
 import sys
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from packhal.bms.snapshot import Record
 from packhal.tools.rig.lock import try_lock
 from packhal.tools.store import schema
-from packhal.tools.store.facts import Facts, Record
 from packhal.tools.store.reader import beside
-from packhal.tools.store.schema import CYCLE_BITS, Tier
-from packhal.tools.store.thinning import log_bytes, thin
+from packhal.tools.store.retention import log_bytes, thin
+from packhal.tools.store.rig_info import RigInfo
+from packhal.tools.store.schema import Answer, DatedEvent, Request, Sample, Tier
+from packhal.tools.store.state import SavedState
 from packhal.tools.terminal import json_line
 
 DEFAULT_MAX_BYTES = 256_000_000
@@ -31,33 +32,23 @@ _ROWS_PER_STATEMENT = 500
 _CACHED_STATEMENTS = 24
 
 
-class Stamped(NamedTuple):
-    cycle: int | None
-    unix_s: float
-    record: Record
-
-
-class Request(NamedTuple):
-    """To clear `fault`, or all if None. It lapses at `expires_s` on the monotonic clock."""
-
+class PendingRequest(NamedTuple):
     id: int
-    fault: str | None
+    request: Request
+
     expires_s: float
+    """On the monotonic clock."""
 
 
 @dataclass(slots=True)
 class Batch:
     """What goes into one transaction."""
 
-    events: deque[Stamped] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
-    samples: deque[tuple[Tier, Stamped]] = field(
-        default_factory=lambda: deque(maxlen=_MOST_WAITING)
-    )
-    saved: Record | None = None
+    events: deque[DatedEvent] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
+    samples: deque[tuple[Tier, Sample]] = field(default_factory=lambda: deque(maxlen=_MOST_WAITING))
+    saved: SavedState | None = None
     record: Record | None = None
-
-    answers: dict[int, Sequence[str]] = field(default_factory=dict)
-    """The faults that each request cleared."""
+    answers: dict[int, Answer] = field(default_factory=dict)
 
     def __bool__(self) -> bool:
         return bool(self.events or self.samples or self.saved or self.answers)
@@ -114,19 +105,19 @@ class Database:
             if blank:
                 self._sql.executescript(f"BEGIN IMMEDIATE; {schema.CREATE} COMMIT;")
 
-    def begin_run(self, facts: Facts, unix_s: float) -> int:
+    def begin_run(self, info: RigInfo, unix_s: float) -> int:
         with self._transaction():
             # A request that an earlier run left must not clear a later fault.
             self._sql.execute("DELETE FROM requests")
             cursor = self._sql.execute(
-                "INSERT INTO runs VALUES (NULL, ?, ?)", (unix_s, json_line(asdict(facts)))
+                "INSERT INTO runs VALUES (NULL, ?, ?)", (unix_s, json_line(info.model_dump()))
             )
         return cursor.lastrowid or 0
 
     def write(self, run: int, batch: Batch, *, durable: bool, max_bytes: int | None = None) -> None:
         """All of it or none. It outlives a kill; if `durable`, also a power cut."""
         with self._transaction(durable):
-            rows = [schema.event_row(run, *event) for event in batch.events]
+            rows = [schema.event_row(run, event) for event in batch.events]
             self._insert(f"events ({schema.EVENT_COLUMNS})", rows)
             for tier in Tier:
                 self._add_samples(run, tier, [sample for t, sample in batch.samples if t is tier])
@@ -134,52 +125,52 @@ class Database:
                 self._sql.execute(
                     "INSERT INTO state VALUES (1, ?1, ?2) "
                     "ON CONFLICT (id) DO UPDATE SET saved = ?1, record = coalesce(?2, record)",
-                    (json_line(batch.saved), batch.record and json_line(batch.record)),
+                    (
+                        json_line(batch.saved.data),
+                        batch.record and json_line(batch.record.as_json()),
+                    ),
                 )
-            for number, cleared in batch.answers.items():
+            for number, answer in batch.answers.items():
                 self._sql.execute(
-                    "UPDATE requests SET cleared = ? WHERE id = ?", (json_line(cleared), number)
+                    "UPDATE requests SET cleared = ? WHERE id = ?",
+                    (schema.answer_text(answer), number),
                 )
             if max_bytes is not None:
                 thin(self._sql, max_bytes)
 
-    def ask(self, fault: str | None, expires_s: float) -> int:
+    def ask(self, request: Request, expires_s: float) -> int:
         with self._transaction():
             cursor = self._sql.execute(
-                "INSERT INTO requests VALUES (NULL, ?, ?, NULL)", (fault, expires_s)
+                "INSERT INTO requests VALUES (NULL, ?, ?, NULL)",
+                (schema.request_text(request), expires_s),
             )
         return cursor.lastrowid or 0
 
-    def requests(self) -> list[Request]:
+    def requests(self) -> list[PendingRequest]:
         """Those that have no answer yet."""
         with schema.store_errors(self.path, "read"):
             rows = self._sql.execute(
                 "SELECT id, fault, expires_s FROM requests WHERE cleared IS NULL ORDER BY id"
             )
-            return [Request(number, fault, float(expires_s)) for number, fault, expires_s in rows]
+            return [PendingRequest(n, schema.read_request(text), float(s)) for n, text, s in rows]
 
-    def answer(self, request: int) -> list[str] | None:
+    def answer(self, request: int) -> Answer | None:
         with schema.store_errors(self.path, "read"):
             rows = self._sql.execute("SELECT cleared FROM requests WHERE id = ?", (request,))
-            return next((list(json.loads(text)) for (text,) in rows.fetchall() if text), None)
+            return next((schema.read_answer(text) for (text,) in rows.fetchall() if text), None)
 
     def withdraw(self, request: int) -> None:
         with self._transaction():
             self._sql.execute("DELETE FROM requests WHERE id = ?", (request,))
 
-    def _add_samples(self, run: int, tier: Tier, samples: list[Stamped]) -> None:
+    def _add_samples(self, run: int, tier: Tier, samples: list[Sample]) -> None:
         if not samples:
             return
         newest = self._sql.execute(f"SELECT place FROM {tier} ORDER BY id DESC LIMIT 1").fetchall()
-        rows = [
-            [place, *schema.sample_row(run << CYCLE_BITS | (cycle or 0), unix_s, record)]
-            for place, (cycle, unix_s, record) in enumerate(
-                samples, newest[0][0] + 1 if newest else 1
-            )
-        ]
-        self._insert(tier, rows)
+        first = newest[0][0] + 1 if newest else 1
+        self._insert(tier, [[n, *schema.sample_row(run, s)] for n, s in enumerate(samples, first)])
 
-    def _insert(self, into: str, rows: list[list[Any]]) -> None:
+    def _insert(self, into: str, rows: list[list[object]]) -> None:
         for start in range(0, len(rows), _ROWS_PER_STATEMENT):
             some = rows[start : start + _ROWS_PER_STATEMENT]
             marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))

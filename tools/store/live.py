@@ -1,4 +1,7 @@
-"""A running service's newest record, in a small file beside the rig locks, which are in RAM."""
+"""A running service's newest record, for `packhal watch`.
+
+It is in a small file beside the rig locks, which are in RAM.
+"""
 
 import hashlib
 import json
@@ -6,16 +9,23 @@ import os
 import stat
 import sys
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
+from packhal.bms.snapshot import Record
 from packhal.tools.rig.lock import lock_folder
-from packhal.tools.store.facts import Facts, Record
+from packhal.tools.store.rig_info import RigInfo
+from packhal.tools.store.schema import DatedEvent, read_event, read_record
 from packhal.tools.terminal import json_line
+from packhal.tools.worker import Worker
 
 _VERSION = 1
+_PERIOD_S = 0.18
+_RECENT_EVENTS = 100
+_CLOSE_TIMEOUT_S = 1.0
 _MOST_BYTES = 1 << 20
 # A process in another container cannot be seen, and on Windows none is looked for.
 _SURELY_RUNNING_S = 60.0 if sys.platform == "win32" else 1.0
@@ -25,13 +35,13 @@ _SURELY_RUNNING_S = 60.0 if sys.platform == "win32" else 1.0
 class Live:
     store: str
     pid: int
-    facts: Facts
+    info: RigInfo
 
     cycle_s: float
     """When the record was made, on the monotonic clock, which all processes share."""
 
     record: Record
-    events: list[Record]
+    events: list[DatedEvent]
 
     @property
     def age_s(self) -> float:
@@ -42,27 +52,63 @@ class Live:
         return self.age_s < _SURELY_RUNNING_S or _exists(self.pid)
 
 
-def publish(live: Live) -> None:
-    path = _path(live.store, live.pid)
-    draft = path.with_suffix(".draft")
-    fields = {name: getattr(live, name) for name in Live.__slots__}
-    draft.unlink(missing_ok=True)
-    with draft.open("x", encoding="ascii") as stream:
-        stream.write(json_line(fields | {"version": _VERSION, "facts": asdict(live.facts)}))
-    draft.replace(path)
+class LiveWriter:
+    """It has a thread of its own, so that it goes on while the store's waits for the disk."""
+
+    def __init__(self, store: Path, info: RigInfo) -> None:
+        self._given = store
+        self._store: str | None = None
+        self._info = info
+        self._events: deque[DatedEvent] = deque(maxlen=_RECENT_EVENTS)
+        self._newest: tuple[float, Record] | None = None
+        self._written: tuple[float, Record] | None = None
+        self._worker = Worker("live", self._write, idle_s=_PERIOD_S, last=self._remove)
+
+    def start(self) -> None:
+        self._worker.start()
+
+    def put(self, record: Record, events: Iterable[DatedEvent]) -> None:
+        self._events += events
+        self._newest = (time.monotonic(), record)
+
+    def close(self) -> None:
+        self._worker.finish(_CLOSE_TIMEOUT_S)
+
+    def _write(self) -> None:
+        if self._store is None:
+            self._store = os.path.realpath(self._given)
+            for left_by_a_kill in (live for live in _published("*") if not live.running):
+                _withdraw(left_by_a_kill.store, left_by_a_kill.pid)
+        if (newest := self._newest) is None or newest is self._written:
+            return
+        content = {
+            "version": _VERSION,
+            "store": self._store,
+            "pid": os.getpid(),
+            "facts": self._info.model_dump(),
+            "cycle_s": newest[0],
+            "record": newest[1].as_json(),
+            "events": [event.as_record() for event in self._events.copy()],
+        }
+        path = _path(self._store, os.getpid())
+        draft = path.with_suffix(".draft")
+        # A watcher that gets nothing new shows its data as stale, which is all there is to do.
+        with suppress(OSError):
+            draft.unlink(missing_ok=True)
+            with draft.open("x", encoding="ascii") as stream:
+                stream.write(json_line(content))
+            draft.replace(path)
+            self._written = newest
+
+    def _remove(self) -> None:
+        if self._store is not None:
+            _withdraw(self._store, os.getpid())
 
 
-def withdraw(store: str, pid: int) -> None:
+def _withdraw(store: str, pid: int) -> None:
     for path in (_path(store, pid), _path(store, pid).with_suffix(".draft")):
         with suppress(OSError):
             path.unlink()
-
-
-def sweep() -> None:
-    """Remove what killed services have left."""
-    for live in _published("*"):
-        if not live.running:
-            withdraw(live.store, live.pid)
 
 
 def running_services(store: Path | None = None) -> list[Live]:
@@ -95,10 +141,10 @@ def _read(path: Path) -> Live | None:
     return Live(
         store=found["store"],
         pid=int(found["pid"]),
-        facts=Facts.from_record(found["facts"]),
+        info=RigInfo.model_validate(found["facts"]),
         cycle_s=float(found["cycle_s"]),
-        record=dict(found["record"]),
-        events=list(found["events"]),
+        record=read_record(found["record"]),
+        events=[read_event(event) for event in found["events"]],
     )
 
 

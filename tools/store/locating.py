@@ -1,5 +1,6 @@
 """Where a rig's store is by default, and which store a command means."""
 
+import filecmp
 import os
 import sys
 from contextlib import suppress
@@ -7,7 +8,10 @@ from pathlib import Path
 from urllib.parse import quote
 
 from packhal.hal import ConfigError
+from packhal.tools.rig.loading import BUILT_IN, load_rig
 from packhal.tools.store.live import Live, running_services
+from packhal.tools.store.reader import StoreReader
+from packhal.tools.store.rig_info import RigInfo
 
 # The StateDirectory of the systemd unit.
 SERVICE_FOLDER = Path("/var/lib/packhal")
@@ -30,27 +34,70 @@ def default_store(rig_name: str) -> Path:
     return state_folder() / f"{quote(os.fsencode(rig_name), safe='')[:_LONGEST_NAME]}.db"
 
 
-def find_store(given: Path | None) -> Path:
-    """`given`; else that of the one running service; else the one in the state folders."""
+def is_rig(word: str) -> bool:
+    """Whether someone who typed it meant a rig or its store, and not a fault."""
+    return (
+        word in BUILT_IN or word.lower().endswith((".toml", ".toml.txt", ".db")) or os.sep in word
+    )
+
+
+def find_store(given: Path | None, rig: str | None = None) -> Path:
+    """`given`; else that of the one running service; else the one in the state folders. With a
+    `rig`, only its own count. A rig file may stand in place of a store, and a store for a rig."""
+    if given is None and rig is not None and rig.lower().endswith(".db"):
+        given, rig = Path(rig), None
+    elif given is not None and rig is None and given.suffix.lower() == ".toml":
+        given, rig = None, str(given)
+    wanted = None if rig is None else _identity(rig)
     if given is not None:
         path = Path(os.path.realpath(given))
         if not running_services(path):
             _check_is_file(given)
-        return path
+        return _confirmed(path, wanted)
     folders = list(dict.fromkeys((state_folder(), SERVICE_FOLDER)))
-    found = {Path(live.store) for live in running_services() if not _is_private_demo(live)} or {
-        path for folder in folders for path in _stores_in(folder)
-    }
+    running = [live for live in running_services() if not _is_private_demo(live)]
+    stored = {path for folder in folders for path in _stores_in(folder)}
+    if wanted is not None:
+        running = [live for live in running if _other_rig(wanted, live.info) is None]
+        stored = {path for path in stored if path.name == default_store(wanted.name).name}
+    found = {Path(live.store) for live in running} or stored
     if not found:
-        searched = " or ".join(map(str, folders))
+        searched, whose = " or ".join(map(str, folders)), f" for {rig}" if rig else ""
         raise ConfigError(
-            f"no service is running, and this user sees no store in {searched}: "
+            f"no service is running{whose}, and this user sees no store{whose} in {searched}: "
             "name one with --store. A simulation keeps one only if it is run with --store"
         )
     if len(found) > 1:
         choices = "".join(f"\n  --store {path}" for path in sorted(found))
         raise ConfigError(f"there are {len(found)} stores; choose one:{choices}")
-    return found.pop()
+    return _confirmed(found.pop(), wanted)
+
+
+def _identity(rig: str) -> RigInfo:
+    loaded = load_rig(rig)
+    return RigInfo(
+        name=loaded.name,
+        simulated=loaded.settings.simulated,
+        rig_file=None if loaded.path is None else str(loaded.path),
+        named=loaded.settings.name is not None,
+    )
+
+
+def _other_rig(wanted: RigInfo, found: RigInfo) -> str | None:
+    """A service runs from a copy of the rig file, which is no other rig."""
+    with suppress(OSError):
+        if wanted.rig_file and found.rig_file and filecmp.cmp(wanted.rig_file, found.rig_file):
+            found = found.model_copy(update={"rig_file": None})
+    return wanted.other_rig(found)
+
+
+def _confirmed(store: Path, wanted: RigInfo | None) -> Path:
+    if wanted is not None:
+        running = running_services(store)
+        found = running[0].info if running else StoreReader(store).need_run().info
+        if other := _other_rig(wanted, found):
+            raise ConfigError(f"{store} belongs to {other}; name the store alone, with --store")
+    return store
 
 
 def _is_private_demo(live: Live) -> bool:
@@ -58,7 +105,7 @@ def _is_private_demo(live: Live) -> bool:
     try:
         Path(live.store).stat()
     except OSError as error:
-        return live.facts.simulated and isinstance(error, PermissionError)
+        return live.info.simulated and isinstance(error, PermissionError)
     return False
 
 

@@ -9,15 +9,17 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from packhal.bms.snapshot import Record
 from packhal.hal import ConfigError, UnavailableError
+from packhal.tools.files import refuse_overwrite
 from packhal.tools.store import schema
-from packhal.tools.store.facts import Facts, Record
-from packhal.tools.store.schema import CYCLE_BITS, Tier
+from packhal.tools.store.retention import AROUND_TRIP_CYCLES
+from packhal.tools.store.rig_info import RigInfo
+from packhal.tools.store.schema import CYCLE_BITS, LAST_CYCLE, DatedEvent, Sample, Tier
+from packhal.tools.store.state import SavedState
 
-AROUND_TRIP_CYCLES = 50
 _PAGE_ROWS = 2000
 _BUSY_TIMEOUT_S = 2.0
-_LAST_CYCLE = (1 << CYCLE_BITS) - 1
 # Twice the supervisor's rate: it only narrows a search that the times then decide.
 _MOST_CYCLES_PER_S = 10
 
@@ -26,7 +28,7 @@ _MOST_CYCLES_PER_S = 10
 class Run:
     number: int
     started_unix_s: float
-    facts: Facts
+    info: RigInfo
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,10 +37,12 @@ class Span:
 
     first_id: int = 0
     last_id: int = (1 << 63) - 1
+
     since_s: float = -math.inf
+    """Within the run that it begins in."""
 
     @classmethod
-    def of_run(cls, run: int, first_cycle: int = 0, last_cycle: int = _LAST_CYCLE) -> "Span":
+    def of_run(cls, run: int, first_cycle: int = 0, last_cycle: int = LAST_CYCLE) -> "Span":
         return cls(run << CYCLE_BITS | max(0, first_cycle), run << CYCLE_BITS | last_cycle)
 
 
@@ -60,7 +64,7 @@ class StoreReader:
                 "SELECT * FROM runs WHERE ?1 IS NULL OR run = ?1 ORDER BY run DESC LIMIT 1",
                 (number,),
             ).fetchone()
-            return row and Run(row[0], row[1], Facts.from_record(json.loads(row[2])))
+            return row and Run(row[0], row[1], RigInfo.model_validate(json.loads(row[2])))
 
     def need_run(self, number: int | None = None) -> Run:
         if (newest := self.run()) is None:
@@ -71,75 +75,108 @@ class StoreReader:
             return run
         raise ConfigError(f"{self.path} has no run {number}; the newest is {newest.number}")
 
-    def saved(self) -> Record | None:
-        """The state that outlives a restart."""
-        return self._state("saved")
+    def saved(self) -> SavedState | None:
+        """Raises what `SavedState.check` raises."""
+        with self._tables() as connection:
+            row = connection.execute("SELECT saved FROM state").fetchone()
+            saved = None if row is None else SavedState(dict(json.loads(row[0])))
+        if saved is not None:
+            saved.check(self.path)
+        return saved
 
     def last_record(self) -> Record | None:
-        return self._state("record")
+        with self._tables() as connection:
+            row = connection.execute("SELECT record FROM state").fetchone()
+            return schema.read_record(json.loads(row[0])) if row and row[0] else None
 
-    def events(self, *, after: int = 0, last: int | None = None) -> Iterator[Record]:
+    def events(self, *, after: int = 0, last: int | None = None) -> Iterator[DatedEvent]:
         """Oldest first: those whose id is above `after`, or only the `last` of them."""
         if last is not None:
             with self._tables() as connection:
                 (newest,) = connection.execute("SELECT max(id) FROM events").fetchone()
             after = max(after, (newest or 0) - last)
-        while page := self._events("id > ?", after):
+        while page := self._events("id > ? ORDER BY id", after):
             yield from page
-            after = page[-1]["id"]
+            after = page[-1].id or 0
 
-    def need_event(self, number: int) -> Record:
-        found = self._events("id = ?", number) if 0 < number < 1 << 63 else []
-        if not found:
-            raise ConfigError(f"{self.path} has no event {number}; `packhal events` lists them")
-        return found[0]
+    def last_trip(self) -> DatedEvent | None:
+        return next(iter(self._events("kind = ? ORDER BY id DESC", "trip", most=1)), None)
 
-    def samples(self, span: Span) -> Iterator[Record]:
+    def samples(self, span: Span) -> Iterator[Sample]:
         """In the order in which they were taken."""
         query = " UNION ".join(
             f"SELECT {schema.SAMPLE_COLUMNS} FROM {tier} WHERE id BETWEEN ?1 AND ?2"
             for tier in Tier
         )
-        first_id = span.first_id
+        first_id, since = span.first_id, (span.first_id >> CYCLE_BITS, span.since_s)
         while True:
             with self._tables() as connection:
                 rows = connection.execute(
                     f"{query} ORDER BY id LIMIT {_PAGE_ROWS}", (first_id, span.last_id)
                 ).fetchall()
-                page = [schema.sample_record(row) for row in rows]
-            yield from (sample for sample in page if sample["time_s"] >= span.since_s)
+                page = [schema.read_sample(row) for row in rows]
+            yield from (sample for sample in page if (sample.run, sample.record.time_s) >= since)
             if len(rows) < _PAGE_ROWS:
                 return
             first_id = rows[-1][0] + 1
 
-    def end_of(self, run: int, seconds: float) -> Span:
-        """The last `seconds` of a run."""
-        whole = Span.of_run(run)
+    def end_of(self, run: int, seconds: float, *, across_restarts: bool = False) -> Span:
+        """The last `seconds` of a run. The time between two runs counts, by the wall clock."""
+        span = whole = Span.of_run(run)
+        start_id, began_unix_s = whole.last_id, -math.inf
+        while (newest := self._newest(start_id)) is not None:
+            number, time_s, unix_s = newest
+            start_id = number & ~LAST_CYCLE
+            seconds -= max(0.0, began_unix_s - unix_s)
+            if seconds <= 0 or (start_id < whole.first_id and not across_restarts):
+                break
+            first_id = number - math.ceil(min(seconds * _MOST_CYCLES_PER_S, LAST_CYCLE))
+            span = Span(max(first_id, start_id), whole.last_id, time_s - seconds)
+            seconds, began_unix_s = seconds - time_s, unix_s - time_s
+        return span
+
+    def select(
+        self, run: int | None, event: int | None, last_s: float | None, *, across_restarts: bool
+    ) -> tuple[Run, Span]:
+        """What `--run`, `--event` and `--last` choose, and the run that it ends in."""
+        if event is None:
+            chosen, across = self.need_run(run), across_restarts and run is None
+            if last_s is not None:
+                return chosen, self.end_of(chosen.number, last_s, across_restarts=across)
+            return chosen, Span() if across else Span.of_run(chosen.number)
+        if run is not None or last_s is not None:
+            raise ConfigError("--event chooses by itself: give neither --run nor --last with it")
+        found = self._events("id = ?", event) if 0 < event < 1 << 63 else []
+        if not found:
+            raise ConfigError(f"{self.path} has no event {event}; `packhal events` lists them")
+        if (cycle := found[0].cycle) is None:
+            raise ConfigError(f"event {event} has no readings, since no service ran at the time")
+        chosen, around = self.need_run(found[0].run), AROUND_TRIP_CYCLES
+        return chosen, Span.of_run(chosen.number, cycle - around, cycle + around)
+
+    def no_samples(self) -> ConfigError:
+        return ConfigError(f"{self.path} holds no samples of that time; they may have been thinned")
+
+    def refuse_overwrite(self, output: Path) -> None:
+        """`ConfigError` if writing `output` would destroy the store."""
+        refuse_overwrite(output, *(beside(self.path, end) for end in ("", "-wal", "-shm", ".lock")))
+
+    def _newest(self, before_id: int) -> tuple[int, float, float] | None:
+        """The id, `time_s` and `unix_s` of a sample."""
         query = " UNION ALL ".join(
-            f"SELECT id, time_s FROM {tier} WHERE id BETWEEN ?1 AND ?2" for tier in Tier
+            f"SELECT id, time_s, unix_s FROM {t} WHERE id < ?1" for t in Tier
         )
         with self._tables() as connection:
-            newest = connection.execute(
-                f"{query} ORDER BY id DESC LIMIT 1", (whole.first_id, whole.last_id)
-            ).fetchone()
-            if newest is None:
-                return whole
-            first_id = newest[0] - math.ceil(min(seconds * _MOST_CYCLES_PER_S, _LAST_CYCLE))
-            return Span(max(first_id, whole.first_id), whole.last_id, newest[1] - seconds)
+            row = connection.execute(f"{query} ORDER BY id DESC LIMIT 1", (before_id,)).fetchone()
+            return row and (int(row[0]), float(row[1]), float(row[2]))
 
-    def _events(self, condition: str, number: int) -> list[Record]:
+    def _events(self, condition: str, value: object, most: int = _PAGE_ROWS) -> list[DatedEvent]:
         with self._tables() as connection:
+            connection.row_factory = sqlite3.Row
             rows = connection.execute(
-                f"SELECT id, {schema.EVENT_COLUMNS} FROM events WHERE {condition} "
-                f"ORDER BY id LIMIT {_PAGE_ROWS}",
-                (number,),
+                f"SELECT * FROM events WHERE {condition} LIMIT {most}", (value,)
             )
-            return [schema.event_record(row) for row in rows]
-
-    def _state(self, column: str) -> Record | None:
-        with self._tables() as connection:
-            row = connection.execute(f"SELECT {column} FROM state").fetchone()
-            return None if row is None or row[0] is None else dict(json.loads(row[0]))
+            return [schema.read_event(dict(row)) for row in rows]
 
     @contextmanager
     def _tables(self) -> Iterator[sqlite3.Connection]:

@@ -4,21 +4,28 @@ Order comes from run and cycle numbers alone. The wall clock is only ever a labe
 """
 
 import json
+import math
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from enum import StrEnum
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
+from pydantic import TypeAdapter
+
+from packhal.bms.events import Event, EventKind
+from packhal.bms.snapshot import Record
 from packhal.hal import ConfigError, UnavailableError
-from packhal.tools.store.facts import Record
 from packhal.tools.terminal import json_line
 
 VERSION = 1
 APPLICATION_ID = int.from_bytes(b"PHAL")
 # A sample's id is its run's number above its cycle's, which lasts for 400 years.
 CYCLE_BITS = 36
+LAST_CYCLE = (1 << CYCLE_BITS) - 1
 
 
 class Tier(StrEnum):
@@ -30,6 +37,46 @@ class Tier(StrEnum):
     TRIPS = "samples_trips"
 
 
+class Sample(NamedTuple):
+    run: int
+    """0 until it is stored."""
+
+    cycle: int
+    unix_s: float
+    record: Record
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class DatedEvent(Event):
+    """If no service ran at the time, `time_s` is NaN. Only a stored one has an `id` and a `run`."""
+
+    unix_s: float | None
+    cycle: int | None = None
+    id: int | None = None
+    run: int | None = None
+
+    @classmethod
+    def of(cls, event: Event, unix_s: float, cycle: int | None = None) -> Self:
+        return cls(*(getattr(event, name) for name in _EVENT_FIELDS), unix_s=unix_s, cycle=cycle)
+
+
+class Request(NamedTuple):
+    """What a person asks of the service. The `action` is the command's name, such as "clear"."""
+
+    action: str
+    argument: str | None = None
+
+
+class Answer(NamedTuple):
+    changed: tuple[str, ...] = ()
+    """For "clear", the faults that were released."""
+
+    refusal: str | None = None
+    """Why nothing was done, for a person to read."""
+
+
+STORED = tuple(field.name for field in fields(Record) if field.metadata["stored"])
+# The tables have a column for each of these. Every other stored field goes into `more`, as JSON.
 NUMBERS = (
     "time_s",
     "pack_v",
@@ -42,6 +89,8 @@ NUMBERS = (
     "discharge_limit_a",
 )
 FETS = ("charge_fet", "discharge_fet")
+COLUMNS = (*NUMBERS, *FETS)
+_MORE = [name for name in STORED if name not in COLUMNS]
 INSULATION = (
     "status",
     "ohm_per_volt",
@@ -51,10 +100,8 @@ INSULATION = (
     "r_neg_low_ohm",
     "battery_v",
 )
-_LISTS = ("cells_v", "temperatures_c", "balancing", "faults", "latched", "warnings")
-_TABLES = ("reasons", "sensors")
-SAMPLE_COLUMNS = ", ".join(("id", "unix_s", *NUMBERS, *FETS, "more"))
-EVENT_FIELDS = (
+SAMPLE_COLUMNS = ", ".join(("id", "unix_s", *COLUMNS, "more"))
+_EVENT_FIELDS = (
     "time_s",
     "kind",
     "cause",
@@ -65,7 +112,8 @@ EVENT_FIELDS = (
     "action",
     "recovery",
 )
-EVENT_COLUMNS = ", ".join(f'"{name}"' for name in ("run", "cycle", "unix_s", *EVENT_FIELDS))
+_EVENT_COLUMNS = ("cycle", "unix_s", *_EVENT_FIELDS)
+EVENT_COLUMNS = ", ".join(f'"{name}"' for name in ("run", *_EVENT_COLUMNS))
 
 # `place` counts a table's rows, so that their number is known without reading them all.
 _SAMPLES = ", ".join(
@@ -118,7 +166,7 @@ def store_errors(path: Path, doing: str) -> Iterator[None]:
             raise DamagedStoreError(path, error) from error
         raise UnavailableError(f"cannot {doing} {path}: {error}") from error
     except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-        raise DamagedStoreError(path, f"an entry is garbled ({error})") from error
+        raise DamagedStoreError(path, "an entry is garbled") from error
 
 
 def is_blank(connection: sqlite3.Connection, path: Path) -> bool:
@@ -137,39 +185,86 @@ def is_blank(connection: sqlite3.Connection, path: Path) -> bool:
     return not tables
 
 
-def sample_row(sample_id: int, unix_s: float, record: Record) -> list[Any]:
-    more = {name: record[name] for name in (*_LISTS, *_TABLES) if record[name]}
-    if (insulation := record["insulation"]) is not None:
-        more["insulation"] = {name: insulation[name] for name in INSULATION}
-    return [sample_id, unix_s, *[record[name] for name in (*NUMBERS, *FETS)], json_line(more)]
+def sample_row(run: int, sample: Sample) -> list[object]:
+    record = sample.record
+    more = {name: v for name in _MORE if (v := getattr(record, name)) not in (None, (), {})}
+    if record.insulation is not None:
+        flat = record.insulation.as_record()
+        more["insulation"] = {name: flat[name] for name in INSULATION}
+    columns = [getattr(record, name) for name in COLUMNS]
+    return [run << CYCLE_BITS | sample.cycle, sample.unix_s, *columns, json_line(more)]
 
 
-def sample_record(row: Sequence[Any]) -> Record:
-    sample_id, unix_s, *numbers, charge, discharge, more = row
-    record: Record = {"run": sample_id >> CYCLE_BITS, "unix_s": float(unix_s)}
-    for name, value in zip(NUMBERS, numbers, strict=True):
-        record[name] = None if value is None and name != "time_s" else float(value)
-    for name, closed in zip(FETS, (charge, discharge), strict=True):
-        record[name] = None if closed is None else bool(closed)
-    found = json.loads(more)
-    record |= {name: list(found.get(name, ())) for name in _LISTS}
-    record |= {name: dict(found.get(name, ())) for name in _TABLES}
-    return record | {"insulation": found.get("insulation")}
+def read_sample(row: Sequence[Any]) -> Sample:
+    number, unix_s, *columns, more = row
+    record = read_record(json.loads(more) | dict(zip(COLUMNS, columns, strict=True)))
+    return Sample(number >> CYCLE_BITS, number & LAST_CYCLE, float(unix_s), record)
 
 
-def event_row(run: int, cycle: int | None, unix_s: float, event: Record) -> list[Any]:
+def sample_json(sample: Sample, simulated: bool) -> str:
+    whole = sample.record.as_json()
+    stored = {name: whole[name] for name in STORED}
+    if whole["insulation"] is not None:
+        stored["insulation"] = {name: whole["insulation"][name] for name in INSULATION}
+    return json_line({"run": sample.run, "unix_s": sample.unix_s, **stored, "simulated": simulated})
+
+
+def read_record(data: Mapping[str, Any]) -> Record:
+    """The reverse of `Record.as_json`. `ValueError` or `KeyError` if it is garbled."""
+    if (flat := data.get("insulation")) is not None:
+        estimates = {
+            name: {
+                "value": flat.get(f"{name}_{unit}"),
+                "low": flat.get(f"{name}_low_{unit}") or 0.0,
+                "high": flat.get(f"{name}_high_{unit}"),
+            }
+            for name, unit in (("r_pos", "ohm"), ("r_neg", "ohm"), ("capacitance", "f"))
+        }
+        data = {**data, "insulation": flat | estimates}
+    return _record_reader().validate_python({**data, "time_s": data["time_s"]})
+
+
+@cache
+def _record_reader() -> TypeAdapter[Record]:
+    return TypeAdapter(Record)
+
+
+def event_row(run: int, event: DatedEvent) -> list[object]:
     # A message can quote a file name that is not UTF-8.
-    values = [event[name] for name in EVENT_FIELDS]
-    texts = [
+    values = [run, *(getattr(event, name) for name in _EVENT_COLUMNS)]
+    return [
         v.encode(errors="backslashreplace").decode() if isinstance(v, str) else v for v in values
     ]
-    return [run, cycle, unix_s, *texts]
 
 
-def event_record(row: Sequence[Any]) -> Record:
-    event = dict(zip(("id", "run", "cycle", "unix_s", *EVENT_FIELDS), row, strict=True))
-    for name in ("unix_s", "time_s", "value", "limit"):
-        event[name] = None if event[name] is None else float(event[name])
-    for name in ("kind", "cause", "message", "unit", "action", "recovery"):
-        event[name] = str(event[name])
-    return event
+def read_event(data: Mapping[str, Any]) -> DatedEvent:
+    """From a row or from JSON."""
+    values: dict[str, Any] = {name: data.get(name) for name in ("id", "run", "cycle")}
+    for name in ("cause", "message", "unit", "action", "recovery"):
+        values[name] = str(data[name])
+    for name in ("unix_s", "value", "limit"):
+        values[name] = None if data[name] is None else float(data[name])
+    time_s = math.nan if data["time_s"] is None else float(data["time_s"])
+    return DatedEvent(time_s, EventKind(data["kind"]), **values)
+
+
+def request_text(request: Request) -> str | None:
+    """For the column `fault`. A request to clear is the bare name, as every release knows it; any
+    other has a space in it, which no fault's name has."""
+    action, argument = request
+    return argument if action == "clear" else f"{action} {argument or ''}"
+
+
+def read_request(text: str | None) -> Request:
+    action, space, argument = (text or "").partition(" ")
+    return Request(action, argument or None) if space else Request("clear", text)
+
+
+def answer_text(answer: Answer) -> str:
+    """For the column `cleared`."""
+    return json_line(answer.refusal or answer.changed)
+
+
+def read_answer(text: str) -> Answer:
+    found = json.loads(text)
+    return Answer(refusal=found) if isinstance(found, str) else Answer(tuple(found))

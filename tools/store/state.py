@@ -1,41 +1,47 @@
-"""The faults within a saved state."""
+"""What outlives a restart."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from packhal.bms.supervisor import Supervisor
 from packhal.hal import ConfigError, SystemClock
-from packhal.tools.store.facts import Record
 from packhal.tools.store.schema import DamagedStoreError
 
 
-def check_state(path: Path, saved: Record) -> None:
-    """`DamagedStoreError` if its faults cannot be restored; `ConfigError` if it is too new."""
-    blank = Supervisor(SystemClock())
-    version = saved.get("version")
-    if isinstance(version, int) and version > blank.save()["version"]:
-        raise ConfigError(f"{path} holds a state of version {version}: upgrade packhal")
-    try:
-        blank.restore(saved)
-    except ConfigError as error:
-        raise DamagedStoreError(path, error) from error
+@dataclass(frozen=True, slots=True)
+class SavedState:
+    data: Mapping[str, Any]
+    """From `Supervisor.save`, whose format it is, with `stopped` and `simulated_socs`."""
 
+    @property
+    def latched(self) -> dict[str, str]:
+        """The latched faults, each with its reason."""
+        return {name: f["reason"] for name, f in self.data["faults"].items() if f["latched"]}
 
-def latched_in(saved: Record | None) -> list[str]:
-    return [name for name, fault in (saved or {}).get("faults", {}).items() if fault["latched"]]
+    def check(self, store: Path) -> None:
+        """`DamagedStoreError` if its faults cannot be restored; `ConfigError` if it is too new."""
+        blank = Supervisor(SystemClock())
+        version = self.data.get("version")
+        if isinstance(version, int) and version > blank.save()["version"]:
+            raise ConfigError(f"{store} holds a state of version {version}: upgrade packhal")
+        try:
+            blank.restore(self.data)
+        except ConfigError as error:
+            raise DamagedStoreError(store, error) from error
 
+    def unlatched(self, names: Sequence[str]) -> "SavedState":
+        """The faults stay active, so that each still has to recover."""
+        faults = self.data["faults"]
+        released = {name: faults[name] | {"latched": False, "trips": 0} for name in names}
+        return SavedState({**self.data, "faults": faults | released})
 
-def unlatched(saved: Record, names: list[str]) -> Record:
-    """The faults stay active, so that each still has to recover."""
-    released = {name: saved["faults"][name] | {"latched": False, "trips": 0} for name in names}
-    return saved | {"faults": saved["faults"] | released}
-
-
-def joined_faults(saved: Record, current: Record) -> dict[str, Any]:
-    """The worse of each fault in two states, for a store that answered only after the start."""
-    faults = dict(saved["faults"])
-    for name, now in current["faults"].items():
-        before = faults.get(name, now)
-        worse = {key: max(before[key], now[key]) for key in ("active", "latched", "trips")}
-        faults[name] = now | worse | {"reason": now["reason"] or before["reason"]}
-    return faults
+    def with_faults_of(self, earlier: "SavedState") -> "SavedState":
+        """The worse of each fault in both, for a store that answered only after the start."""
+        faults = dict(earlier.data["faults"])
+        for name, now in self.data["faults"].items():
+            before = faults.get(name, now)
+            worse = {key: max(before[key], now[key]) for key in ("active", "latched", "trips")}
+            faults[name] = now | worse | {"reason": now["reason"] or before["reason"]}
+        return SavedState({**self.data, "faults": faults})

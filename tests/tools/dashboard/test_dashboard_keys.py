@@ -3,19 +3,19 @@
 import asyncio
 import re
 import time
+from dataclasses import replace
 
 import pytest
 
-from packhal.tools.dashboard import app, running
+from packhal.tools.dashboard import app, sources
 from packhal.tools.dashboard.app import Dashboard
-from packhal.tools.dashboard.running import RunView
-from packhal.tools.dashboard.scene import HISTORY_S, MAX_EVENTS
-from packhal.tools.dashboard.watching import WatchView
+from packhal.tools.dashboard.model import HISTORY_S, MAX_EVENTS
+from packhal.tools.dashboard.sources import RunView, WatchView
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.opening import connect
 from packhal.tools.service import Service
-from packhal.tools.store import Watcher
 from packhal.tools.store.live import running_services
+from packhal.tools.store.watcher import Watcher
 from support.runs import event, record_run, simulated_rig
 from support.waiting import PATIENCE_S, wait_until
 
@@ -128,9 +128,9 @@ def test_a_loop_that_stalls_shows_as_stale_and_an_unread_view_stays_bounded(monk
     with connect(load_rig("demo")) as opened:
         view = RunView(Service(opened))
     for time_s in range(2 * HISTORY_S):
-        view.put(records[-1] | {"time_s": time_s, "events": [event("again")]})
-    assert (len(view.scene().history), len(view.scene().events)) == (HISTORY_S, MAX_EVENTS)
-    monkeypatch.setattr(running, "STALE_AFTER_S", 0.1)
+        view.put(replace(records[-1], time_s=time_s, events=[event("again")]))
+    assert (len(view.model().history), len(view.model().events)) == (HISTORY_S, MAX_EVENTS)
+    monkeypatch.setattr(sources, "STALE_AFTER_S", 0.1)
     _use(view.dashboard(), lambda person: person.sees("STALE No protection cycle"))
 
 
@@ -156,8 +156,8 @@ def test_watching_shows_a_running_service_and_its_keys_change_nothing(tmp_path):
         service.run([], watch)
     assert statuses == [None]
     after = WatchView(Watcher(store))
-    assert after.scene().record["latched"] == ["short_circuit"]
-    assert after.scene().history
+    assert after.model().record.latched == ("short_circuit",)
+    assert after.model().history
     _use(Dashboard(after), lambda person: person.sees("STOPPED packhal is not running"))
 
 
@@ -166,7 +166,7 @@ def test_watch_prints_lines_where_it_cannot_draw(packhal, tmp_path):
     _, records = record_run("demo", 11, store=store)
     [line] = packhal("watch", "--store", store, "--json").records
     assert (line["state"], line["simulated"]) == ("stopped", True)
-    assert line["cells_v"] == pytest.approx(records[-1]["cells_v"], abs=1e-3)
+    assert line["cells_v"] == pytest.approx(records[-1].cells_v, abs=1e-3)
     assert "short_circuit" in [told["cause"] for told in line["events"]]
     assert "demo (SIMULATED): STOPPED, last values: 40." in packhal("watch", "--store", store).out
     assert packhal("watch", "--store", store, "--for", 0).status == 2

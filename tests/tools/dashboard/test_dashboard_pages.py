@@ -9,11 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from rich.cells import cell_len
 
-from packhal.tools.dashboard.amounts import clock, prefixed
-from packhal.tools.dashboard.lines import FAINT
-from packhal.tools.dashboard.pages import Place, draw
+from packhal.tools.dashboard.model import HISTORY_S, Model
+from packhal.tools.dashboard.pages import Position, draw
 from packhal.tools.dashboard.plots import plots_panel
-from packhal.tools.dashboard.scene import HISTORY_S, Scene
+from packhal.tools.dashboard.text import FAINT, clock, prefixed
 from support.runs import ALL_BOARDS, event, record_run, simulated_rig, unplug_at_3_s
 
 PAGES = ("overview", "events", "details")
@@ -24,38 +23,38 @@ def _demo():
     return record_run("demo", 30)
 
 
-def _scene(run, until_s=1e9):
-    facts, records = run
-    records = [record for record in records if record["time_s"] <= until_s]
-    scene = Scene(facts, records[-1])
-    scene.remember(records)
-    scene.events.extend(event for record in records for event in record["events"])
-    return scene
+def _model(run, until_s=1e9):
+    info, records = run
+    records = [record for record in records if record.time_s <= until_s]
+    model = Model(info, records[-1])
+    model.remember(records)
+    model.events.extend(event for record in records for event in record.events)
+    return model
 
 
-def _rows(scene, page="overview", size=(80, 24), offset=0):
-    lines = draw(scene, Place(page, offset), [], *size)
+def _rows(model, page="overview", size=(80, 24), offset=0):
+    lines = draw(model, Position(page, offset), [], *size)
     return ["".join(text for text, _ in line) for line in lines]
 
 
-def _text(scene, page="overview", **more):
-    return re.sub(" +", " ", "\n".join(_rows(scene, page, **more)))
+def _text(model, page="overview", **more):
+    return re.sub(" +", " ", "\n".join(_rows(model, page, **more)))
 
 
 def test_the_demo_shows_each_cell_its_balancing_and_the_pack():
-    scene = _scene(_demo())
-    scene.record = record = scene.record | {"balancing": (3, 8)}
-    text = _text(scene)
-    for cell, cell_v in enumerate(record["cells_v"], 1):
+    model = _model(_demo())
+    model.record = record = replace(model.record, balancing=(3, 8))
+    text = _text(model)
+    for cell, cell_v in enumerate(record.cells_v, 1):
         mark = "bal" if cell in (3, 8) else "(?!bal)"
         assert re.search(f"^ ?{cell} ━+╸?·* {cell_v:.3f} {mark}", text, re.MULTILINE)
     for expected in (
         "SIMULATED",
         "OK Charging balancing cells 3, 8",
         "Cells 2.75–4.25 V",
-        f"Charge {100 * record['soc']:.0f} % ± {100 * record['soc_sigma']:.1f}",
-        f"Current {record['current_a']:+.2f} A",
-        f"Max discharge {record['discharge_limit_a']:.1f} A",
+        f"Charge {100 * record.soc:.0f} % ± {100 * record.soc_sigma:.1f}",
+        f"Current {record.current_a:+.2f} A",
+        f"Max discharge {record.discharge_limit_a:.1f} A",
         "Discharge FET closed",
         "link ok",
         "0:00:10 trip short circuit",
@@ -64,18 +63,18 @@ def test_the_demo_shows_each_cell_its_balancing_and_the_pack():
 
 
 def test_a_trip_says_why_a_fet_is_open_and_what_it_waits_for():
-    text = _text(_scene(_demo(), 11))
+    text = _text(_model(_demo(), 11))
     assert "FAULT short circuit the monitor saw a short circuit, above 310.0 A" in text
     assert "waiting for the load to be removed" in text
     assert "Discharge FET OPEN short circuit" in text
-    assert "Action: both FETs opened" in _text(_scene(_demo(), 11), "events")
+    assert "Action: both FETs opened" in _text(_model(_demo(), 11), "events")
 
 
 def test_bars_span_the_limits_and_words_mark_what_colour_does():
-    scene = _scene(_demo())
+    model = _model(_demo())
     cells_v = (2.6, 2.75, 2.8, 3.5, 3.5, 4.23, 4.25, 4.4, 3.5, 3.5)
-    scene.record = scene.record | {"cells_v": cells_v, "weak_cells": (5,), "balancing": ()}
-    rows = [row[:37] for row in _rows(scene)[4:12]]
+    model.record = replace(model.record, cells_v=cells_v, weak_cells=(5,), balancing=())
+    rows = [row[:37] for row in _rows(model)[4:12]]
     assert [row[32:].strip() for row in rows] == [
         "LOW",
         "LOW",
@@ -93,8 +92,8 @@ def test_bars_span_the_limits_and_words_mark_what_colour_does():
     ("boards", "cells", "expected"),
     [
         (("tida00449",), 3, " 3 ━"),
-        (("tida00449_uart",), 10, "TI's firmware protects it.*Current — the counter's unit"),
-        (ALL_BOARDS, 15, r"15 ━.*TIPD201 -2\.00\d A 40\d\.\d V"),
+        (("tida00449_uart",), 10, "its own firmware protects it.*Current — the counter's unit"),
+        (ALL_BOARDS, 15, r"15 ━.*TIPD201 -2\.0\d A.* 40\d\.\d+ V"),
         (ALL_BOARDS, 10, r"Verdict ok \d\d\.\d kΩ/V"),
         (ALL_BOARDS[1:], 10, r"Voltage 40\d\.\d\d V.*Y capacitance .*nF"),
         (("tida03050",), 10, r"Battery.*Current [+-]0\.\d\d A"),
@@ -104,95 +103,95 @@ def test_bars_span_the_limits_and_words_mark_what_colour_does():
 def test_every_kind_of_rig_fits_80_by_24_from_its_first_cycle(tmp_path, boards, cells, expected):
     run = record_run(simulated_rig(tmp_path, boards, cells=cells), 5)
     for until_s in (run[1][0]["time_s"], 5):
-        text = _text(_scene(run, until_s))
+        text = _text(_model(run, until_s))
         assert "↓ more" not in text
         assert re.search("Events.*started|Events.*trips set", text, re.DOTALL)
-        assert "None" not in text + _text(_scene(run, until_s), "details", size=(80, 80))
+        assert "None" not in text + _text(_model(run, until_s), "details", size=(80, 80))
     assert re.search(expected, text, re.DOTALL)
 
 
 def test_a_lost_link_shows_no_old_value_and_gives_the_reason():
-    scene = _scene(record_run("demo", 7.5, unplug_at_3_s), 6.5)
-    text = _text(scene)
+    model = _model(record_run("demo", 7.5, unplug_at_3_s), 6.5)
+    text = _text(model)
     assert "LINK LOST" in text
     assert "Voltage — no answer from monitor" in text
     assert "Charge FET UNKNOWN" in text
     assert not re.search(r"\d\.\d{3} ", text.partition("Events")[0])
-    assert scene.record["reasons"]["cells_v"] in _text(scene, "details", size=(200, 24))
+    assert model.record.reasons["cells_v"] in _text(model, "details", size=(200, 24))
 
 
 def test_it_is_not_ok_while_something_cannot_be_measured():
-    scene = _scene(_demo())
-    scene.record = scene.record | {"current_a": None, "reasons": {"current_a": "it is clipped"}}
-    assert "UNSURE No current it is clipped" in _text(scene)
+    model = _model(_demo())
+    model.record = replace(model.record, current_a=None, reasons={"current_a": "it is clipped"})
+    assert "UNSURE No current it is clipped" in _text(model)
 
 
 @pytest.mark.parametrize(
     ("state", "words"), [("stale", "No protection cycle for 7 s"), ("stopped", "not running")]
 )
 def test_old_data_is_marked_on_every_page_and_faded(state, words):
-    scene = replace(_scene(_demo()), state=state, age_s=7.0)
+    model = replace(_model(_demo()), state=state, age_s=7.0)
     for page in PAGES:
-        header, banner = _rows(scene, page)[:2]
+        header, banner = _rows(model, page)[:2]
         assert state.upper() in header
         assert "link ok" not in header
         assert words in banner
-    readings = draw(scene, Place(), [], 80, 24)[3:14]
+    readings = draw(model, Position(), [], 80, 24)[3:14]
     assert {style for line in readings for text, style in line if text.strip()} == {FAINT}
 
 
 def test_a_real_rig_is_not_called_simulated_and_dates_its_events():
-    scene = _scene(_demo())
-    scene.facts = replace(scene.facts, simulated=False)
-    scene.events.clear()
-    scene.events.append(event("too high") | {"unix_s": 1_750_000_000})
-    assert "SIMULATED" not in _text(scene)
-    assert re.search(r"Jun 1[56] \d\d:\d\d:40 trip", _text(scene))
+    model = _model(_demo())
+    model.info = model.info.model_copy(update={"simulated": False})
+    model.events.clear()
+    model.events.append(event("too high", unix_s=1_750_000_000))
+    assert "SIMULATED" not in _text(model)
+    assert re.search(r"Jun 1[56] \d\d:\d\d:40 trip", _text(model))
 
 
 @given(st.text(max_size=200), st.sampled_from(PAGES), st.integers(1, 200), st.integers(1, 60))
 def test_any_text_in_any_window_gives_printable_lines_that_fit(text, page, width, height):
-    scene = _scene(_demo(), 11)
-    scene.facts = replace(scene.facts, name=text, rig_file=text)
-    scene.record = scene.record | {"reasons": dict.fromkeys(scene.record["reasons"], text)}
-    scene.events.append(event(text, cause=text))
-    rows = _rows(scene, page, (width, height))
+    model = _model(_demo(), 11)
+    model.info = model.info.model_copy(update={"name": text, "rig_file": text})
+    model.record = replace(model.record, reasons=dict.fromkeys(model.record.reasons, text))
+    model.events.append(event(text, cause=text))
+    rows = _rows(model, page, (width, height))
     assert len(rows) == height
     assert all(row.isprintable() and cell_len(row) <= width for row in rows)
 
 
 def test_a_long_name_cannot_push_the_simulated_mark_off():
-    scene = _scene(_demo())
-    scene.facts = replace(scene.facts, name="電" * 64)
-    assert "SIMULATED" in _rows(scene)[0]
+    model = _model(_demo())
+    model.info = model.info.model_copy(update={"name": "電" * 64})
+    assert "SIMULATED" in _rows(model)[0]
 
 
 def test_a_small_window_scrolls_to_the_end_and_no_further():
-    scene = _scene(_demo())
-    assert "↓ more" in _text(scene, size=(50, 16))
-    end = _text(scene, size=(50, 16), offset=999)
+    model = _model(_demo())
+    assert "↓ more" in _text(model, size=(50, 16))
+    end = _text(model, size=(50, 16), offset=999)
     assert "Events" in end
     assert "↓ more" not in end
 
 
 def test_a_plot_keeps_a_spike_and_leaves_a_gap():
-    facts, records = _demo()
-    scene = Scene(facts)
+    info, records = _demo()
+    model = Model(info)
     currents_a = [0.0] * 300 + [-80.0] + [0.0] * 19 + [None] * 40 + [0.0] * 20
-    scene.remember(records[-1] | {"time_s": t, "current_a": a} for t, a in enumerate(currents_a))
-    title, top, bottom = ("".join(t for t, _ in line)[:25] for line in plots_panel(scene, 80, 3))
+    model.remember(replace(records[-1], time_s=t, current_a=a) for t, a in enumerate(currents_a))
+    title, top, bottom = ("".join(t for t, _ in line)[:25] for line in plots_panel(model, 80, 3))
     assert title.endswith("6 min")
     assert top == "  0.0 " + "⠉" * 15 + "⡏  ⠉"
     assert bottom == "-80.0 " + " " * 15 + "⡇   "
 
 
 def test_history_is_bounded_and_starts_again_with_a_new_run():
-    facts, records = _demo()
-    scene = Scene(facts)
-    scene.remember(records[-1] | {"time_s": step / 5} for step in range(10 * HISTORY_S))
-    assert [time_s for time_s, _ in scene.history] == list(range(HISTORY_S, 2 * HISTORY_S))
-    scene.remember(records[:1])
-    assert len(scene.history) == 1
+    info, records = _demo()
+    model = Model(info)
+    model.remember(replace(records[-1], time_s=step / 5) for step in range(10 * HISTORY_S))
+    assert [record.time_s for record in model.history] == list(range(HISTORY_S, 2 * HISTORY_S))
+    model.remember(records[:1])
+    assert len(model.history) == 1
 
 
 def test_amounts():

@@ -10,8 +10,8 @@ import sys
 import pyte
 import pytest
 
-from packhal.tools.store import Watcher
 from packhal.tools.store.live import running_services
+from packhal.tools.store.watcher import Watcher
 from support.waiting import wait_until
 
 termios = pytest.importorskip("termios")
@@ -94,14 +94,14 @@ def terminal(store):
 
 def _goes_on(store, seconds):
     def time_s():
-        return wait_until(lambda: running_services(store))[0].record["time_s"]
+        return wait_until(lambda: running_services(store))[0].record.time_s
 
     start_s = time_s()
     wait_until(lambda: time_s() > start_s + seconds)
 
 
 def _last_event(store):
-    return Watcher(store).poll().events[-1]["message"]
+    return Watcher(store).poll().events[-1].message
 
 
 def _colours(written):

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import pytest
 
+from packhal.bms.snapshot import Record
 from packhal.tools.mqtt.broker import load_broker
 from packhal.tools.mqtt.publisher import MAX_EVENTS, Publisher, Timing
 from packhal.tools.mqtt.table import MqttTable
@@ -20,24 +21,31 @@ from support.system import require_program
 from support.waiting import PATIENCE_S, wait_until
 
 QUICK = Timing(
-    first_retry_s=0.05, longest_retry_s=0.1, steady_s=0.1, birth_delay_s=0.05, close_s=PATIENCE_S
+    first_retry_s=0.05,
+    longest_retry_s=0.1,
+    steady_s=0.1,
+    birth_delay_s=0.05,
+    subscribe_s=0,
+    close_s=PATIENCE_S,
 )
 
 
 class Pack:
-    def __init__(self, facts, record, table, folder, timing):
+    def __init__(self, info, record, table, folder, timing):
         self.reports = []
         self.record = record
         self.publisher = Publisher(
-            facts,
+            info,
             table,
             load_broker(table, folder.joinpath),
             lambda _cause, message, _kind: self.reports.append(message),
-            timing,
+            timing=timing,
         )
 
     def put(self, *messages, **fields):
-        self.publisher.put(self.record | fields | {"events": [event(text) for text in messages]})
+        self.publisher.put(
+            replace(self.record, events=[event(text) for text in messages], **fields)
+        )
 
     def reported(self, part):
         return [message for message in self.reports if part in message]
@@ -47,9 +55,9 @@ class Pack:
 def pack(demo, broker, tmp_path):
     made = []
 
-    def pack(timing=QUICK, facts=demo[0], record=demo[1], **settings):
+    def pack(timing=QUICK, info=demo[0], record=demo[1], **settings):
         table = MqttTable(**{"host": HOST, "port": broker.port, "interval_s": 0.2} | settings)
-        made.append(Pack(facts, record, table, tmp_path, timing))
+        made.append(Pack(info, record, table, tmp_path, timing))
         made[-1].put()
         return made[-1]
 
@@ -216,7 +224,7 @@ def test_tls_checks_both_ends(broker, pack, tmp_path, address, settings, report)
 def _simulated_record(folder, seed):
     rig = simulated_rig(folder, tables=f"[simulation]\nseed = {seed}\nsoc = {0.2 + seed / 100}")
     with connect(load_rig(rig)) as opened, opened.supervisor() as supervisor:
-        return [*supervisor.cycles(1)][-1].as_record()
+        return Record.of([*supervisor.cycles(1)][-1])
 
 
 def test_fifty_packs_share_a_broker_and_all_come_back_after_its_restart(
@@ -226,7 +234,9 @@ def test_fifty_packs_share_a_broker_and_all_come_back_after_its_restart(
     names = [f"rack{sign}{shelf}" for sign in "/+# -" for shelf in range(10)]
     records = {name: _simulated_record(tmp_path, seed) for seed, name in enumerate(names)}
     listener = broker.start().listen()
-    fleet = [pack(facts=replace(demo[0], name=name), record=records[name]) for name in names]
+    fleet = [
+        pack(info=demo[0].model_copy(update={"name": name}), record=records[name]) for name in names
+    ]
     for restart in (False, True):
         if restart:
             broker.kill()
@@ -236,7 +246,7 @@ def test_fifty_packs_share_a_broker_and_all_come_back_after_its_restart(
             listener = _restart_with_listener_first(broker, monkeypatch, len(fleet))
         wait_until(lambda heard=listener: len(heard.texts("/state")) >= 50)
         heard = {state["name"]: state["pack_v"] for state in listener.records("/state")}
-        assert heard == {name: record["pack_v"] for name, record in records.items()}
+        assert heard == {name: record.pack_v for name, record in records.items()}
         assert len({m.topic for m in listener.heard if m.topic.endswith("/state")}) == 50
         assert listener.texts("/availability") == ["online"] * 50
         ids = [config["unique_id"] for config in listener.records("/config")]

@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from packhal.tools.mqtt.broker import load_broker
-from packhal.tools.mqtt.topics import pack_id
+from packhal.tools.mqtt.messages import pack_id
 from packhal.tools.rig.loading import load_rig
 from support.mosquitto import make_certificate
 from support.runs import simulated_rig

@@ -18,7 +18,8 @@ from packhal.hal import PackhalError
 from packhal.tools.rig.demo import Mishaps
 from packhal.tools.service import printer
 from packhal.tools.service.printer import json_lines
-from support.service import Run, serve, started, stored_events, wait_for
+from support.service import Run, serve, started, stored_events
+from support.waiting import wait_until
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 OPEN, CLOSED = (False, False), (True, True)
@@ -33,15 +34,15 @@ def test_a_signal_leads_to_the_safe_state_and_only_then_to_the_outputs(store, na
     def send(run):
         assert run.fets == CLOSED
         os.kill(os.getpid(), number)
-        wait_for(lambda: run.service.stop_reason)
+        wait_until(lambda: run.service.stop_reason)
 
     try:
         run = serve("demo", store, 60, {5: send})
     finally:
         assert signal.signal(number, outside) is signal.default_int_handler
-    assert run.records[-1]["time_s"] < 5.3
+    assert run.records[-1].time_s < 5.3
     assert run.fets_at_close == OPEN
-    assert stored_events(store)[-1]["message"] == f"stopped in the safe state: {name}"
+    assert stored_events(store)[-1].message == f"stopped in the safe state: {name}"
 
 
 @posix
@@ -51,7 +52,7 @@ def test_ctrl_z_and_a_hangup_under_nohup_do_not_stop_protection(store):
 
     outside = signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
-        assert serve("demo", store, 2, {1: check}).records[-1]["time_s"] > 1.9
+        assert serve("demo", store, 2, {1: check}).records[-1].time_s > 1.9
     finally:
         signal.signal(signal.SIGHUP, outside)
 
@@ -61,14 +62,14 @@ def test_an_exception_in_a_cycle_is_raised_after_the_safe_state_and_stored(store
     with pytest.raises(ZeroDivisionError):
         run.go("demo", store, 60)
     assert run.fets_at_close == OPEN
-    assert "stopped in the safe state: ZeroDivisionError" in stored_events(store)[-1]["message"]
+    assert "stopped in the safe state: ZeroDivisionError" in stored_events(store)[-1].message
 
 
 def test_a_safe_state_that_cannot_be_confirmed_is_a_failure(store):
     run = Run({4: lambda run: Mishaps(run.service.rig.simulation).toggle("bus fault")})
     with pytest.raises(PackhalError, match="may still be on"):
         run.go("demo", store, 6)
-    assert "NOT known to be safe" in stored_events(store)[-1]["message"]
+    assert "NOT known to be safe" in stored_events(store)[-1].message
 
 
 @pytest.mark.parametrize("rig", ["demo", "demo-hv"])
@@ -86,8 +87,8 @@ def test_a_dead_bus_is_outwaited_and_the_chip_set_up_before_a_fet_closes(store):
         run.mishaps.toggle("bus fault")
 
     run = serve("demo", store, 130, {20: unplug, 120: lambda run: run.mishaps.toggle("bus fault")})
-    set_up_s = run.events("monitor")[-1]["time_s"]
-    closed_s = min(r["time_s"] for r in run.records if r["time_s"] > 22 and r["discharge_fet"])
+    set_up_s = run.events("monitor")[-1].time_s
+    closed_s = min(r.time_s for r in run.records if r.time_s > 22 and r.discharge_fet)
     assert 120 <= set_up_s < closed_s
 
 
@@ -112,7 +113,7 @@ def test_a_foreground_has_the_main_thread_and_stops_the_run_by_ending(store):
 
     def show():
         assert threading.current_thread() is threading.main_thread()
-        wait_for(lambda: run.records and run.records[-1]["discharge_fet"])
+        wait_until(lambda: run.records and run.records[-1].discharge_fet)
         raise KeyError("display")
 
     with pytest.raises(KeyError):
@@ -165,7 +166,7 @@ def test_a_blocked_stdout_drops_the_oldest_lines_and_says_so(store, capsys, monk
     lines = stream.getvalue().splitlines()
     (dropped,) = re.findall(r"(\d+) lines of output were dropped", capsys.readouterr().err)
     assert int(dropped) == len(run.records) - len(lines) > 100
-    assert json.loads(lines[-1])["time_s"] == run.records[-1]["time_s"]
+    assert json.loads(lines[-1])["time_s"] == run.records[-1].time_s
 
 
 def test_a_stdout_that_stays_blocked_does_not_hold_up_the_end(store, capsys, monkeypatch):
@@ -183,7 +184,7 @@ def test_an_unpaced_simulation_waits_for_its_reader(store, capsys, monkeypatch):
         threading.Timer(0.3, stream.flowing.set).start()
         run = serve("demo", store, 30, outputs=json_lines, unpaced=True)
     times_s = [json.loads(line)["time_s"] for line in stream.getvalue().splitlines()]
-    assert times_s == [record["time_s"] for record in run.records]
+    assert times_s == [record.time_s for record in run.records]
     assert capsys.readouterr().err == ""
 
 
@@ -194,13 +195,13 @@ def test_a_full_stdout_is_a_warning(store):
             raise OSError(28, "No space left on device")
 
     def wait(_):
-        wait_for(lambda: hasattr(stream, "tried"))
+        wait_until(lambda: hasattr(stream, "tried"))
         time.sleep(0.05)
 
     with redirect_stdout(Full()) as stream:
         run = serve("demo", store, 5, {1: wait}, outputs=json_lines)
     assert run.said("output").count("No space left") == 1
-    assert run.records[-1]["time_s"] > 4.9
+    assert run.records[-1].time_s > 4.9
 
 
 @posix
@@ -209,13 +210,17 @@ def test_a_closed_stdout_ends_the_run_safely_and_quietly(store):
         assert json.loads(process.stdout.readline())["simulated"]
         process.stdout.close()
         assert (process.wait(60), process.stderr.read()) == (1, "")
-    assert stored_events(store)[-1]["message"] == "stopped in the safe state: stdout was closed"
+    assert stored_events(store)[-1].message == "stopped in the safe state: stdout was closed"
 
 
 def test_the_manual_names_every_field_of_the_record(store):
     manual = (Path(__file__).parents[3] / "docs" / "service.md").read_text(encoding="utf-8")
     record = serve("demo", store, 0.1).records[0]
-    assert [name for name in (*record, *record["events"][0]) if f"`{name}`" not in manual] == []
+    assert [
+        name
+        for name in (*record.as_json(), *record.events[0].as_record())
+        if f"`{name}`" not in manual
+    ] == []
 
 
 def test_without_a_terminal_it_prints_events_and_a_status_in_plain_lines(packhal):

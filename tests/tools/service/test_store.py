@@ -13,17 +13,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from packhal.hal import ConfigError, PackhalError, UnavailableError
-from packhal.tools.service import custody, notices, recorder
-from packhal.tools.service.recorder import Recorder
-from packhal.tools.store import Facts
-from packhal.tools.store.database import DEFAULT_MAX_BYTES, Batch, Database, Stamped
+from packhal.tools.service import event_queue, store_connection, store_writer
+from packhal.tools.store.database import DEFAULT_MAX_BYTES, Batch, Database
 from packhal.tools.store.locating import default_store
 from packhal.tools.store.reader import Span, StoreReader
-from packhal.tools.store.sampling import Sampler
-from packhal.tools.store.state import latched_in
+from packhal.tools.store.retention import Sampler
+from packhal.tools.store.rig_info import RigInfo
+from packhal.tools.store.schema import STORED, Sample
 from support.rigs import SIMULATED_PACK, write_rig
 from support.runs import event
-from support.service import latching_rig, serve, sql, stored_events, stored_times, wait_for
+from support.service import latching_rig, serve, sql, stored_events, stored_times
+from support.waiting import wait_until
 from support.wired_rigs import init_rig, on_ftdi
 
 VERSION_1 = Path(__file__).parents[2] / "data" / "store" / "version-1.sql"
@@ -38,44 +38,43 @@ def rig(tmp_path):
 
 @pytest.fixture(autouse=True)
 def _quick_retries(monkeypatch):
-    monkeypatch.setattr(recorder, "RETRY_S", 0.0)
-    monkeypatch.setattr(custody, "_LOCK_PAUSE_S", 0.0)
+    monkeypatch.setattr(store_writer, "RETRY_S", 0.0)
+    monkeypatch.setattr(store_connection, "_LOCK_PAUSE_S", 0.0)
 
 
 def wait_for_trouble(wanted):
-    return lambda run: wait_for(lambda: bool(run.service._recorder.trouble) == wanted)
+    return lambda run: wait_until(lambda: bool(run.service._store.trouble) == wanted)
 
 
 def test_a_sample_a_second_is_kept_and_every_cycle_around_a_trip(store):
     run = serve("demo", store, 40.5)
-    cycles_s = [record["time_s"] for record in run.records]
+    cycles_s = [record.time_s for record in run.records]
     kept_s = stored_times(store)
     assert [t for t in kept_s if t <= 20] == [t for t in cycles_s if t <= 20]
     assert [round(t) for t in kept_s if 20.9 < t < 40.1] == list(range(21, 41))
     assert kept_s[-1] == cycles_s[-1]
-    last = list(StoreReader(store).samples(Span()))[-1]
-    for name in ("cells_v", "temperatures_c", "balancing"):
-        assert last[name] == list(run.records[-1][name])
-    for name in ("pack_v", "current_a", "soc", "charge_fet", "counted_ah"):
-        assert last[name] == run.records[-1][name]
+    last = list(StoreReader(store).samples(Span()))[-1].record
+    for name in STORED:
+        assert getattr(last, name) == getattr(run.records[-1], name)
+    assert last.energy_in_wh > 0 < last.energy_out_wh
 
 
 def test_a_restart_resets_neither_the_retries_nor_the_latch_nor_the_gauge(tmp_path, store):
     rig = latching_rig(tmp_path, retries=1)
     first, second, third = (serve(rig, store, 20) for _ in range(3))
-    assert first.records[-1]["latched"] == ()
-    assert second.records[-1]["latched"] == third.records[0]["latched"] == LATCHED
-    assert not any(record["discharge_fet"] or record["charge_fet"] for record in third.records)
+    assert first.records[-1].latched == ()
+    assert second.records[-1].latched == third.records[0].latched == LATCHED
+    assert not any(record.discharge_fet or record.charge_fet for record in third.records)
     assert "still latched" in third.said("short_circuit")
-    assert third.records[0]["throughput_ah"] == second.records[-1]["throughput_ah"] > 0
+    assert third.records[0].throughput_ah == second.records[-1].throughput_ah > 0
     assert "did not stop in order" not in third.said("service")
 
 
 def test_a_latch_is_on_the_disk_at_once(rig, store):
     def check(run):
         run.service.wait_for_stored_events()
-        wait_for(lambda: latched_in(StoreReader(store).saved()))
-        assert stored_events(store)[-1]["kind"] == "latch"
+        wait_until(lambda: (saved := StoreReader(store).saved()) and saved.latched)
+        assert stored_events(store)[-1].kind == "latch"
 
     serve(rig, store, 11, {10.3: check})
 
@@ -90,14 +89,12 @@ def test_kills_lose_no_event_no_latch_and_no_charge(tmp_path, monkeypatch):
     assert tally.events > 5
     assert tally.latches > 0
     assert tally.soc_step < 0.01
-    assert any(
-        "did not stop in order" in e["message"] for e in stored_events(tmp_path / "kills.db")
-    )
+    assert any("did not stop in order" in e.message for e in stored_events(tmp_path / "kills.db"))
 
 
 def test_a_simulation_leaves_no_store_behind(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    serve("demo", None, 2, {1: lambda _: wait_for(lambda: list(tmp_path.glob("*/*.db")))})
+    serve("demo", None, 2, {1: lambda _: wait_until(lambda: list(tmp_path.glob("*/*.db")))})
     assert list(tmp_path.iterdir()) == []
     assert not default_store("demo").exists()
 
@@ -143,7 +140,7 @@ def test_a_damaged_store_is_set_aside_and_the_loss_is_said_loudly(rig, store, pa
     assert outcome.records[-1]["discharge_fet"]
     assert store.with_name("pack.db.damaged-2").read_bytes() == content
     assert earlier.read_text() == "earlier"
-    assert any("damaged-2" in event["message"] for event in stored_events(store))
+    assert any("damaged-2" in event.message for event in stored_events(store))
 
 
 @posix
@@ -152,12 +149,12 @@ def test_a_store_that_is_lost_in_use_is_begun_again_with_the_latch(rig, store, h
     def lose(run):
         run.service.wait_for_stored_events()
         harm(store)
-        wait_for(lambda: run.service._notices._waiting)
+        wait_until(lambda: run.service._events._waiting)
 
     run = serve(rig, store, 14, {12: lose})
     assert run.events("store")
     assert "COULD NOT BE READ" not in run.said("store")
-    assert serve(rig, store, 1).records[0]["latched"] == LATCHED
+    assert serve(rig, store, 1).records[0].latched == LATCHED
 
 
 @pytest.mark.parametrize(
@@ -184,12 +181,12 @@ def test_a_store_that_is_not_this_rigs_is_refused_and_untouched(
 
 
 def test_a_real_pack_takes_nothing_from_a_simulation(rig, store):
-    facts = replace(serve(rig, store, 11).service.facts, simulated=False)
-    real = Recorder(store, facts, DEFAULT_MAX_BYTES, notices.Notices())
+    info = serve(rig, store, 11).service.info.model_copy(update={"simulated": False})
+    real = store_writer.StoreWriter(store, info, DEFAULT_MAX_BYTES, event_queue.EventQueue())
     with pytest.raises(ConfigError, match="the simulated rig"):
         real.open()
     assert real.take_found() == []
-    real.close(None, [], None)
+    real.close()
 
 
 def test_a_rig_file_may_move_but_its_namesake_is_another_rig(rig, store, tmp_path):
@@ -199,7 +196,7 @@ def test_a_rig_file_may_move_but_its_namesake_is_another_rig(rig, store, tmp_pat
     with pytest.raises(ConfigError, match="belongs to the rig in"):
         serve(other, store, 1)
     rig.unlink()
-    assert serve(other, store, 1).records[0]["latched"] == LATCHED
+    assert serve(other, store, 1).records[0].latched == LATCHED
 
 
 def test_two_runs_cannot_share_a_store(store):
@@ -223,7 +220,7 @@ def test_a_store_that_cannot_be_made_is_a_warning(rig, packhal):
     outcome = packhal("run", rig, *args)
     assert outcome.status == 0
     assert "Protection goes on" in outcome.err
-    assert all("store" in record["warnings"] for record in outcome.records)
+    assert all("store" in record.warnings for record in outcome.records)
     assert outcome.records[-1]["latched"] == ["short_circuit"]
 
 
@@ -232,9 +229,9 @@ def test_a_read_only_disk_still_gives_its_latched_faults(rig, store, monkeypatch
         raise UnavailableError(f"cannot write {path}: Read-only file system")
 
     serve(rig, store, 11)
-    monkeypatch.setattr(custody, "take_lock", refuse)
+    monkeypatch.setattr(store_connection, "take_lock", refuse)
     run = serve(rig, store, 3)
-    assert run.records[0]["latched"] == LATCHED
+    assert run.records[0].latched == LATCHED
     assert "Read-only" in run.said("store")
     assert "COULD NOT BE READ" not in run.said("store")
 
@@ -253,22 +250,22 @@ def test_a_full_disk_is_a_warning_and_nothing_is_lost_once_there_is_room(store, 
 
     monkeypatch.setattr(Database, "prepare", prepare_without_room)
     run = serve("demo", store, 50, {30: wait_for_trouble(True), 40: make_room})
-    assert [event["kind"] for event in run.events("store")] == ["warning", "recovery"]
+    assert [event.kind for event in run.events("store")] == ["warning", "recovery"]
     assert "disk is full" in run.said("store")
-    assert [e["message"] for e in stored_events(store)] == [e["message"] for e in run.events()]
+    assert [e.message for e in stored_events(store)] == [e.message for e in run.events()]
     assert {int(time_s) for time_s in stored_times(store)} == set(range(51))
     assert StoreReader(store).run().number == 1
 
 
 def test_a_hung_disk_holds_up_neither_the_start_nor_a_trip_nor_the_end(rig, store, monkeypatch):
     over = threading.Event()
-    monkeypatch.setattr(custody.Custody, "_check_path", lambda _: over.wait(30))
+    monkeypatch.setattr(store_connection.StoreConnection, "_check_path", lambda _: over.wait(30))
     for name in ("OPEN_TIMEOUT_S", "CLOSE_TIMEOUT_S"):
-        monkeypatch.setattr(recorder, name, 0.05)
+        monkeypatch.setattr(store_writer, name, 0.05)
     run = serve(rig, store, 11)
     assert not store.exists()
     over.set()
-    assert run.records[-1]["latched"] == LATCHED
+    assert run.records[-1].latched == LATCHED
     for words in ("does not answer", "SAVED FAULTS COULD NOT BE READ", "could not be saved"):
         assert words in run.said("store")
 
@@ -278,8 +275,8 @@ def test_a_latch_on_a_disk_that_answers_late_is_kept(rig, store, monkeypatch, an
     """At 6 s the run is in its last cycle."""
     serve(rig, store, 11)
     over = threading.Event()
-    monkeypatch.setattr(custody.Custody, "_check_path", lambda _: over.wait(30))
-    monkeypatch.setattr(recorder, "OPEN_TIMEOUT_S", 0.01)
+    monkeypatch.setattr(store_connection.StoreConnection, "_check_path", lambda _: over.wait(30))
+    monkeypatch.setattr(store_writer, "OPEN_TIMEOUT_S", 0.01)
 
     def answer(run):
         assert run.fets == (True, True)
@@ -289,8 +286,8 @@ def test_a_latch_on_a_disk_that_answers_late_is_kept(rig, store, monkeypatch, an
         wait_for_trouble(False)(run)
 
     run = serve(rig, store, 7, {answers_at_s: answer})
-    assert run.records[-1]["discharge_fet"] == (answers_at_s == 6)
-    assert latched_in(StoreReader(store).saved()) == ["short_circuit"]
+    assert run.records[-1].discharge_fet == (answers_at_s == 6)
+    assert list(StoreReader(store).saved().latched) == ["short_circuit"]
 
 
 def test_a_reader_that_holds_on_does_not_block_the_writer(store):
@@ -308,11 +305,11 @@ def test_a_reader_that_holds_on_does_not_block_the_writer(store):
 def test_wall_clock_jumps_are_noted(monkeypatch):
     wall_s = iter([1000, 1001, 5, 6, 1e9])
     clock = SimpleNamespace(time=lambda: next(wall_s), monotonic=itertools.count().__next__)
-    monkeypatch.setattr(notices, "time", clock)
-    said = notices.Notices()
-    calendar = notices.Calendar(False, said)
+    monkeypatch.setattr(event_queue, "time", clock)
+    said = event_queue.EventQueue()
+    calendar = event_queue.WallClock(False, said)
     assert [calendar.unix_s(time_s) for time_s in range(5)] == [1000, 1001, 5, 6, 1e9]
-    assert [event["message"].split()[5] for event in said.take(0)] == ["-997", "+999999993"]
+    assert [event.message.split()[5] for event in said.take(0)] == ["-997", "+999999993"]
 
 
 def fill(store, record, seconds, max_bytes, wall_s=float, events=lambda _: []):
@@ -320,14 +317,13 @@ def fill(store, record, seconds, max_bytes, wall_s=float, events=lambda _: []):
     sampler, largest = Sampler(), 0
     with closing(Database(store)) as database:
         database.prepare(max_bytes)
-        run = database.begin_run(Facts(name="demo", simulated=True), 0.0)
+        run = database.begin_run(RigInfo(name="demo", simulated=True), 0.0)
         for start in range(0, seconds, 50):
             batch = Batch()
             for second in range(start, start + 50):
-                now = record | {"time_s": float(second), "events": events(second)}
-                stamped = Stamped(second, wall_s(second), now)
-                batch.samples += sampler.choose(stamped)
-                batch.events += [stamped._replace(record=event) for event in now["events"]]
+                now = replace(record, time_s=float(second), events=events(second))
+                batch.samples += sampler.choose(Sample(run, second, wall_s(second), now))
+                batch.events += now.events
             database.write(run, batch, durable=False, max_bytes=max_bytes)
             largest = max(largest, sum(f.stat().st_size for f in store.parent.glob("pack.db*")))
     return largest
@@ -360,7 +356,7 @@ def test_a_flood_of_events_and_a_lowered_cap_are_brought_under_it(store, record)
     assert fill(store, record, 3000, DEFAULT_MAX_BYTES, events=lambda _: flood) > 3_000_000
     fill(store, record, 1000, 1_000_000, events=lambda _: flood)
     assert store.stat().st_size <= 1_000_000
-    assert stored_events(store)[-1]["id"] == 12_000
+    assert stored_events(store)[-1].id == 12_000
     assert stored_times(store)[-1] == 999
 
 
@@ -368,10 +364,10 @@ def test_a_store_of_version_1_opens_and_goes_on(rig, store, packhal):
     sql(store, VERSION_1.read_text(encoding="utf-8"))
     (latch,) = [e for e in packhal("events", "--store", store, "--json").records if e["value"] == 1]
     assert (latch["kind"], latch["cause"]) == ("latch", "short_circuit")
-    assert packhal("export", "--store", store, "--json").records[-1]["latched"] == [*LATCHED]
+    assert packhal("export", "--store", store, "--json").records[-1].latched == [*LATCHED]
     run = serve(rig, store, 2)
-    assert run.records[0]["latched"] == LATCHED
-    assert run.records[0]["throughput_ah"] > 0.04
+    assert run.records[0].latched == LATCHED
+    assert run.records[0].throughput_ah > 0.04
     assert run.events("store") == run.events("gauge") == []
 
 

@@ -10,15 +10,16 @@ from collections import deque
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from packhal.bms.snapshot import Record
 from packhal.hal import ConfigError, PackhalError
-from packhal.tools.service.custody import Custody, StoreInUseError
-from packhal.tools.service.notices import Notices
-from packhal.tools.service.worker import Worker
-from packhal.tools.store import Facts, Record
-from packhal.tools.store.database import Batch, Database, Request, Stamped
-from packhal.tools.store.sampling import Sampler
-from packhal.tools.store.schema import DamagedStoreError
-from packhal.tools.store.state import joined_faults
+from packhal.tools.service.event_queue import EventQueue
+from packhal.tools.service.store_connection import StoreConnection, StoreInUseError
+from packhal.tools.store.database import Batch, Database, PendingRequest
+from packhal.tools.store.retention import Sampler
+from packhal.tools.store.rig_info import RigInfo
+from packhal.tools.store.schema import Answer, DamagedStoreError, DatedEvent, Sample, Tier
+from packhal.tools.store.state import SavedState
+from packhal.tools.worker import Worker
 
 OPEN_TIMEOUT_S = 5.0
 CLOSE_TIMEOUT_S = 5.0
@@ -30,27 +31,30 @@ _REQUEST_POLL_S = 0.25
 _EVENT_TIMEOUT_S = 1.0
 
 
-class Recorder:
+class StoreWriter:
     """With no `path` the store is a temporary one. Its lock is never held during I/O, and only
     `open`, `wait_for_events` and `close` wait at all."""
 
-    def __init__(self, path: Path | None, facts: Facts, max_bytes: int, notices: Notices) -> None:
+    def __init__(
+        self, path: Path | None, info: RigInfo, max_bytes: int, events: EventQueue
+    ) -> None:
         self._scratch = None
         if path is None:
             self._scratch = Path(tempfile.gettempdir(), f"packhal-{secrets.token_hex(6)}")
             path = self._scratch / "simulation.db"
         self.path = path
-        self.requests: deque[Request] = deque()
+        self.requests: deque[PendingRequest] = deque()
         self._max_bytes = max_bytes
-        self._custody = Custody(path, facts, max_bytes, notices, self._offer)
+        self.connection = StoreConnection(path, info, max_bytes, events, self._offer)
         self._worker = Worker("store", self._step, idle_s=_REQUEST_POLL_S, last=self._release)
         self._sampler = Sampler()
         self._lock = threading.Condition()
         self._batch = Batch()
-        self._found: list[Record] = []
-        self._saved: Record | None = None
+        self._found: list[SavedState] = []
+        self._saved: SavedState | None = None
+        self._record: Record | None = None
         self._written_to: Database | None = None
-        self._passed_on: list[Request] = []
+        self._passed_on: list[PendingRequest] = []
         self._events_put = self._events_written = 0
         self._tried = threading.Event()
         self._failure: PackhalError | None = None
@@ -77,11 +81,11 @@ class Recorder:
         else:
             return None
         why += ". Protection goes on, but nothing is being saved"
-        if not self._custody.faults_read:
+        if not self.connection.faults_read:
             why += ". SAVED FAULTS COULD NOT BE READ: a fault that was latched is not in force"
         return why
 
-    def take_found(self) -> list[Record]:
+    def take_found(self) -> list[SavedState]:
         """States found in the store. Until one is taken, its faults join whatever is written."""
         if not self._found:
             return []
@@ -91,18 +95,21 @@ class Recorder:
         return found
 
     def put(
-        self, sample: Stamped, saved: Record | None, answers: Mapping[int, Sequence[str]]
+        self,
+        sample: Sample,
+        events: Sequence[DatedEvent],
+        saved: SavedState | None,
+        answers: Mapping[int, Answer],
     ) -> None:
         """A `saved` state has the batch written at once, in one transaction with its events."""
-        samples = self._sampler.choose(sample)
+        samples, time_s = self._sampler.choose(sample), sample.record.time_s
+        self._record = sample.record
         if samples or saved is not None:
             with self._lock:
-                self._batch.samples += samples
-                self._batch.record = sample.record
                 self._batch.answers |= answers
-                self._add(sample, sample.record["events"], saved)
-                if saved is not None or sample.record["time_s"] >= self._next_write_s:
-                    self._due, self._next_write_s = True, sample.record["time_s"] + _WRITE_EVERY_S
+                self._add(samples, events, saved)
+                if saved is not None or time_s >= self._next_write_s:
+                    self._due, self._next_write_s = True, time_s + _WRITE_EVERY_S
                     self._worker.wake()
 
     def wait_for_events(self) -> None:
@@ -112,17 +119,21 @@ class Recorder:
                 count = self._events_put
                 self._lock.wait_for(lambda: self._events_written >= count, _EVENT_TIMEOUT_S)
 
-    def close(self, last: Stamped | None, events: list[Record], saved: Record | None) -> bool:
+    def close(self, events: Sequence[DatedEvent] = (), saved: SavedState | None = None) -> bool:
         """False if something could not be saved."""
-        if last is not None:
-            with self._lock:
-                self._batch.samples += self._sampler.last()
-                self._batch.record = last.record or None
-                self._add(last, events, saved)
+        with self._lock:
+            self._add(self._sampler.last(), events, saved)
         return self._worker.finish(CLOSE_TIMEOUT_S) and not self._batch
 
-    def _add(self, at: Stamped, events: list[Record], saved: Record | None) -> None:
-        self._batch.events.extend(Stamped(at.cycle, at.unix_s, event) for event in events)
+    def _add(
+        self,
+        samples: list[tuple[Tier, Sample]],
+        events: Sequence[DatedEvent],
+        saved: SavedState | None,
+    ) -> None:
+        self._batch.samples += samples
+        self._batch.record = self._record
+        self._batch.events += events
         self._events_put += len(events)
         if saved is not None:
             self._batch.saved = self._saved = saved
@@ -130,10 +141,9 @@ class Recorder:
     def _keep_found_faults(self) -> None:
         for found in self._found:
             if self._saved is not None:
-                faults = joined_faults(found, self._saved)
-                self._batch.saved = self._saved = self._saved | {"faults": faults}
+                self._batch.saved = self._saved = self._saved.with_faults_of(found)
 
-    def _offer(self, saved: Record) -> None:
+    def _offer(self, saved: SavedState) -> None:
         with self._lock:
             self._found.append(saved)
 
@@ -145,18 +155,18 @@ class Recorder:
             try:
                 self._serve()
             except DamagedStoreError as error:
-                self._custody.drop(error)
+                self.connection.drop(error)
                 self._serve()
             self._failure = None
         # Whatever went wrong, this thread has to live on, and a person has to hear of it.
         except Exception as error:
             failure = error if isinstance(error, PackhalError) else PackhalError(repr(error))
             self._failure, self._retry_s = failure, time.monotonic() + RETRY_S
-            self._custody.drop(failure)
+            self.connection.drop(failure)
         self._tried.set()
 
     def _serve(self) -> None:
-        database = self._custody.database()
+        database = self.connection.database()
         self._write(database)
         waiting = database.requests()
         self.requests.extend(request for request in waiting if request not in self._passed_on)
@@ -187,7 +197,7 @@ class Recorder:
             self._lock.notify_all()
 
     def _commit(self, database: Database, batch: Batch) -> None:
-        run = self._custody.run
+        run = self.connection.run
         if self._failure is not None:
             # A disk with no room for the samples may still have some for what matters most.
             urgent = Batch(batch.events, saved=batch.saved, answers=batch.answers)
@@ -197,6 +207,6 @@ class Recorder:
         database.write(run, batch, durable=durable, max_bytes=self._max_bytes)
 
     def _release(self) -> None:
-        self._custody.close()
+        self.connection.close()
         if self._scratch is not None:
             shutil.rmtree(self._scratch, ignore_errors=True)

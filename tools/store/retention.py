@@ -1,18 +1,60 @@
-"""Holds a store under its size, by dropping the oldest rows of whichever table has the most.
+"""Which cycles are stored, and for how long.
 
-The tables thus come to be equally long, and each tier reaches about ten times as far back as the
-one before. Events go only once they outnumber the samples of every tier.
+A store is held under its size by dropping the oldest rows of whichever table has the most. The
+tables thus come to be equally long, and each tier reaches about ten times as far back as the one
+before. Events go only once they outnumber the samples of every tier.
 """
 
+import math
 import sqlite3
+from collections import deque
 
-from packhal.tools.store.schema import CYCLE_BITS, Tier
+from packhal.bms.events import EventKind
+from packhal.tools.store.schema import CYCLE_BITS, Sample, Tier
 
+AROUND_TRIP_CYCLES = 50
 _LONGEST_LOG_BYTES = 4_000_000
 # Bounds one transaction, so that a limit that was lowered does not hold events up.
 _MOST_ROUNDS = 10
 _ROWS_AT_ONCE = (16, 1000)
 _MOST_PAGES_RETURNED = 256
+
+
+class Sampler:
+    """Keeps one cycle a second, each cycle with an event, and every cycle around a trip."""
+
+    def __init__(self) -> None:
+        self._second = -math.inf
+        self._recent: deque[Sample] = deque(maxlen=AROUND_TRIP_CYCLES + 1)
+        self._cycles_after_trip = 0
+        self._unkept: Sample | None = None
+
+    def choose(self, sample: Sample) -> list[tuple[Tier, Sample]]:
+        events = sample.record.events
+        tier = self._tier(sample.record.time_s) or (Tier.SECONDS if events else None)
+        chosen = [] if tier is None else [(tier, sample)]
+        self._recent.append(sample)
+        if events and any(event.kind is EventKind.TRIP for event in events):
+            self._cycles_after_trip = AROUND_TRIP_CYCLES + 1
+        if self._cycles_after_trip:
+            self._cycles_after_trip -= 1
+            chosen += [(Tier.TRIPS, recent) for recent in self._recent]
+            self._recent.clear()
+        self._unkept = None if chosen else sample
+        return chosen
+
+    def last(self) -> list[tuple[Tier, Sample]]:
+        """The run's last cycle, if it has not been kept already."""
+        return [] if self._unkept is None else [(Tier.SECONDS, self._unkept)]
+
+    def _tier(self, time_s: float) -> Tier | None:
+        before, second = self._second, math.floor(time_s)
+        if second <= before:
+            return None
+        self._second = second
+        if second - second % 120 > before:
+            return Tier.MINUTES
+        return Tier.TENS if second - second % 10 > before else Tier.SECONDS
 
 
 def log_bytes(max_bytes: int) -> int:

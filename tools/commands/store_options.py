@@ -5,6 +5,11 @@ from typing import Annotated
 
 import typer
 
+from packhal.tools.commands.duration import parse_duration
+
+OptionalRig = Annotated[
+    str | None, typer.Argument(metavar="RIG", help="The rig file whose store is meant.")
+]
 StoreOption = Annotated[
     Path | None,
     typer.Option(
@@ -21,5 +26,6 @@ EventOption = Annotated[
     typer.Option("--event", metavar="N", help="Only the 10 s before and after this event."),
 ]
 LastOption = Annotated[
-    float | None, typer.Option("--last", metavar="SECONDS", help="Only the end of the run.")
+    float | None,
+    typer.Option("--last", metavar="TIME", parser=parse_duration, help="Only the end: 90, 5m, 1h."),
 ]

@@ -6,12 +6,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from packhal.hal import ConfigError, PackhalError, UnavailableError
-from packhal.tools.service.notices import Notices
-from packhal.tools.store import Facts, Record
+from packhal.tools.service.event_queue import EventQueue
 from packhal.tools.store.database import Database, set_aside, take_lock
 from packhal.tools.store.reader import StoreReader
-from packhal.tools.store.schema import DamagedStoreError, store_errors
-from packhal.tools.store.state import check_state
+from packhal.tools.store.rig_info import RigInfo
+from packhal.tools.store.schema import (
+    DamagedStoreError,
+    DatedEvent,
+    store_errors,
+)
+from packhal.tools.store.state import SavedState
 
 # `packhal clear` holds the lock for a moment.
 _LOCK_TRIES = 10
@@ -22,25 +26,26 @@ class StoreInUseError(UnavailableError):
     """Another run has the store."""
 
 
-class Custody:
+class StoreConnection:
     """`offer` is given each state found that this run did not write."""
 
     def __init__(
         self,
         path: Path,
-        facts: Facts,
+        info: RigInfo,
         max_bytes: int,
-        notices: Notices,
-        offer: Callable[[Record], None],
+        events: EventQueue,
+        offer: Callable[[SavedState], None],
     ) -> None:
         self.path = path
         self.run = 0
         self.faults_read = False
-        self._facts = facts
+        self.last_trip: DatedEvent | None = None
+        self._info = info
         self._max_bytes = max_bytes
-        self._notices = notices
+        self._events = events
         self._offer = offer
-        self._offered: Record | None = None
+        self._offered: SavedState | None = None
         self._started_unix_s = time.time()
         self._lock: int | None = None
         self._database: Database | None = None
@@ -50,7 +55,7 @@ class Custody:
         """The open store. `ConfigError` or `StoreInUseError` if it is not this run's to use."""
         if self._database is not None and not self._database.is_in_place():
             self.close()
-            self._notices.report("store", f"{self.path} was removed or replaced while in use")
+            self._events.report("store", f"{self.path} was removed or replaced while in use")
         if self._database is None:
             self._database = self._open()
         return self._database
@@ -88,7 +93,7 @@ class Custody:
         try:
             database.prepare(self._max_bytes)
             if not resumed:
-                self.run = database.begin_run(self._facts, self._started_unix_s)
+                self.run = database.begin_run(self._info, self._started_unix_s)
         except PackhalError:
             database.close()
             raise
@@ -120,13 +125,12 @@ class Custody:
         try:
             if os.path.lexists(self.path) and not reader.is_blank():
                 run = reader.run()
-                if run is not None and (other := self._facts.other_rig(run.facts)):
+                if run is not None and (other := self._info.other_rig(run.info)):
                     raise ConfigError(
                         f"{self.path} belongs to {other}. Name another file with --store, or give "
                         "this rig a `name` of its own; a rig that was renamed needs its old `name`"
                     )
-                if (saved := reader.saved()) is not None:
-                    check_state(self.path, saved)
+                saved, self.last_trip = reader.saved(), reader.last_trip()
         except DamagedStoreError as error:
             self._damage = self._damage or str(error)
             return False
@@ -144,5 +148,5 @@ class Custody:
         message = f"{self._damage}. It is kept as {set_aside(self.path)}, and a new store is begun"
         if not self.faults_read:
             message += ". SAVED FAULTS COULD NOT BE READ: a fault that was latched is so no longer"
-        self._notices.report("store", message)
+        self._events.report("store", message)
         self._damage, self.faults_read = None, True

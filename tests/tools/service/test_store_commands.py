@@ -17,15 +17,19 @@ import numpy as np
 import pytest
 
 from packhal.hal import ConfigError, UnavailableError
-from packhal.tools.store import Watcher, find_store, live, watcher
-from packhal.tools.store.clearing import clear_faults
+from packhal.tools.store import live, watcher
 from packhal.tools.store.database import Database, take_lock
-from packhal.tools.store.locating import default_store
+from packhal.tools.store.locating import default_store, find_store
 from packhal.tools.store.plot import _envelope
 from packhal.tools.store.reader import StoreReader
-from support.service import Run, latching_rig, serve, sql, started, stored_events, wait_for
+from packhal.tools.store.requests import ask, clear_saved
+from packhal.tools.store.schema import Answer, Request
+from packhal.tools.store.watcher import Watcher
+from support.service import Run, latching_rig, serve, sql, started, stored_events
 from support.system import missing
+from support.waiting import wait_until
 
+CLEAR = Request("clear")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX rights and signals")
 
 
@@ -92,8 +96,8 @@ def test_csv_holds_what_the_run_showed(past, demo, packhal, tmp_path):
     rows, last = table(out.read_text()), demo[1].records[-1]
     assert written["rows"] == len(rows)
     assert {row["run"] for row in rows} == {"1", "2"}
-    assert [float(rows[-1][f"cell_{n}_v"]) for n in range(1, 11)] == pytest.approx(last["cells_v"])
-    assert (float(rows[-1]["current_a"]), rows[-1]["simulated"]) == (last["current_a"], "1")
+    assert [float(rows[-1][f"cell_{n}_v"]) for n in range(1, 11)] == pytest.approx(last.cells_v)
+    assert (float(rows[-1]["current_a"]), rows[-1]["simulated"]) == (last.current_a, "1")
     assert rows[0]["temperature_1_c"] == ""
     assert any(row["faults"] == "short_circuit" for row in rows)
 
@@ -104,8 +108,8 @@ def test_a_part_can_be_chosen(past, packhal):
             float(row["time_s"]) for row in table(packhal("export", "--store", past, *args).out)
         ]
 
-    trip = next(event for event in stored_events(past) if event["kind"] == "trip")
-    around_s = times_s("--event", trip["id"])
+    trip = next(event for event in stored_events(past) if event.kind == "trip")
+    around_s = times_s("--event", trip.id)
     assert (around_s[0], around_s[-1]) == pytest.approx((0.4, 20), abs=0.3)
     assert max(np.diff(around_s)) < 0.21
     assert times_s("--last", 2.5) == pytest.approx([38, 39, 40], abs=0.1)
@@ -118,9 +122,9 @@ def test_bdf_is_a_file_a_cell_and_passes_the_formats_own_validator(past, demo, p
     assert [file.name for file in files] == [f"a_cell{n:02}.bdf.csv" for n in range(1, 11)]
     rows, last = table(files[2].read_text()), demo[1].records[-1]
     assert float(rows[0]["Test Time / s"]) == 0
-    assert float(rows[-1]["Voltage / V"]) == pytest.approx(last["cells_v"][2])
-    assert float(rows[-1]["Current / A"]) == last["current_a"] > 0
-    assert float(rows[-1]["Net Capacity / Ah"]) == pytest.approx(last["counted_ah"], abs=1e-5)
+    assert float(rows[-1]["Voltage / V"]) == pytest.approx(last.cells_v[2])
+    assert float(rows[-1]["Current / A"]) == last.current_a > 0
+    assert float(rows[-1]["Net Capacity / Ah"]) == pytest.approx(last.counted_ah, abs=1e-5)
 
     folders = os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")])
     if (validator := shutil.which("bdf", path=folders)) is None:
@@ -199,7 +203,7 @@ def test_the_default_is_the_running_service_or_else_the_only_store(past):
     default_store("a").parent.mkdir()
     shutil.copy(past, default_store("a"))
     assert find_store(None) == default_store("a").resolve()
-    serve("demo", None, 2, {1: lambda _: wait_for(lambda: "simulation" in find_store(None).name)})
+    serve("demo", None, 2, {1: lambda _: wait_until(lambda: "simulation" in find_store(None).name)})
     shutil.copy(past, default_store("b"))
     with pytest.raises(ConfigError, match=r"(?s)2 stores.*a\.db.*b\.db"):
         find_store(None)
@@ -212,7 +216,7 @@ def test_another_users_private_simulation_is_not_the_default(past, monkeypatch):
         return real(path, **options)
 
     def look(_):
-        wait_for(live.running_services)
+        wait_until(live.running_services)
         with monkeypatch.context() as patch:
             patch.setattr(Path, "stat", stat)
             assert find_store(None) == default_store("a").resolve()
@@ -232,19 +236,19 @@ def test_a_watcher_follows_a_service_until_it_stalls_and_stops(store, monkeypatc
 
     def look(run):
         watchers.append(Watcher(store))
-        wait_for(lambda: (poll().record or {}).get("time_s") == run.records[-1]["time_s"])
-        wait_for(lambda: poll().age_s is not None)
+        wait_until(lambda: getattr(poll().record, "time_s", None) == run.records[-1].time_s)
+        wait_until(lambda: poll().age_s is not None)
         monkeypatch.setattr(watcher, "STALE_AFTER_S", 1e9)
-        assert (poll().state, poll().facts) == ("live", run.service.facts)
+        assert (poll().state, poll().info) == ("live", run.service.info)
         monkeypatch.setattr(watcher, "STALE_AFTER_S", 0.01)
-        assert wait_for(lambda: poll().state == "stale")
+        assert wait_until(lambda: poll().state == "stale")
 
     run = serve("demo", store, 30, {5: look, 12: look})
     view = poll()
     assert (view.state, view.age_s) == ("stopped", None)
-    assert view.record["time_s"] == run.records[-1]["time_s"]
-    assert [event["message"] for event in seen] == [event["message"] for event in run.events()]
-    assert [round(sample["time_s"]) for sample in watchers[0].history(3.5)] == [27, 28, 29, 30]
+    assert view.record.time_s == run.records[-1].time_s
+    assert [event.message for event in seen] == [event.message for event in run.events()]
+    assert [round(sample.time_s) for sample in watchers[0].history(3.5)] == [27, 28, 29, 30]
     assert list(live.lock_folder().glob("*.live")) == []
 
 
@@ -252,10 +256,10 @@ def test_a_watcher_sees_a_service_whose_disk_has_failed(tmp_path):
     rig = latching_rig(tmp_path)
 
     def look(_):
-        wait_for(live.running_services)
+        wait_until(live.running_services)
         view = Watcher(find_store(rig / "pack.db")).poll()
-        assert "store" in view.record["warnings"]
-        assert "store" in [event["cause"] for event in view.events]
+        assert "store" in view.record.warnings
+        assert "store" in [event.cause for event in view.events]
 
     serve(rig, rig / "pack.db", 2, {1: look})
 
@@ -270,9 +274,9 @@ def test_clear_asks_the_running_service(latched, store, packhal):
     run, outcomes = Run(), []
 
     def clear():
-        wait_for(lambda: run.records and run.records[-1]["time_s"] > 13)
+        wait_until(lambda: run.records and run.records[-1].time_s > 13)
         outcomes.extend(packhal("clear", *args, "--store", store, "--json") for args in (["x"], []))
-        wait_for(lambda: run.records[-1]["discharge_fet"])
+        wait_until(lambda: run.records[-1].discharge_fet)
 
     run.go(latched, store, 1e9, foreground=clear)
     refused, done = outcomes
@@ -280,46 +284,47 @@ def test_clear_asks_the_running_service(latched, store, packhal):
     assert "x is not latched" in refused.err
     result = {"name": "rig", "simulated": True, "running": True, "latched": []}
     assert done.records == [result | {"cleared": ["short_circuit"]}]
-    assert [event["kind"] for event in run.events("short_circuit")][1:] == ["clear", "recovery"]
+    assert [event.kind for event in run.events("short_circuit")][1:] == ["clear", "recovery"]
 
 
 def test_clear_with_no_service_changes_the_saved_state(latched, store, packhal):
     assert "no service is running, so short_circuit" in packhal("clear", "--store", store).out
     assert "nothing to clear" in packhal("clear", "--store", store).out
-    assert stored_events(store)[-1]["kind"] == "clear"
+    assert stored_events(store)[-1].kind == "clear"
     assert "CLEAR short_circuit" in packhal("events", "--store", store).out
     run = serve(latched, store, 6)
-    assert (run.records[0]["faults"], run.records[0]["latched"]) == (("short_circuit",), ())
-    assert run.records[-1]["discharge_fet"]
+    assert (run.records[0].faults, run.records[0].latched) == (("short_circuit",), ())
+    assert run.records[-1].discharge_fet
 
 
 def test_the_services_own_display_can_clear(latched, store):
-    run = serve(latched, store, 3, {1: lambda r: r.service.clear(), 2: lambda r: r.service.clear()})
-    assert run.records[-1]["latched"] == ()
-    assert run.said("service").count("no latched fault") == 1
+    run = serve(
+        latched, store, 3, {1: lambda r: r.service.ask(CLEAR), 2: lambda r: r.service.ask(CLEAR)}
+    )
+    assert run.records[-1].latched == ()
+    assert run.said("service").count("nothing to clear") == 1
 
 
 def test_an_unanswered_request_never_clears_a_fault_later(latched, store):
     lock = take_lock(store)
     with pytest.raises(UnavailableError, match="did not answer"):
-        clear_faults(store, None, timeout_s=0.1)
+        ask(StoreReader(store), CLEAR, clear_saved, timeout_s=0.1)
     os.close(lock)
     with closing(Database(store)) as database:
         assert database.requests() == []
-        database.ask(None, time.monotonic() + 1000)
+        database.ask(CLEAR, time.monotonic() + 1000)
 
     def ask_too_late(run):
         with closing(Database(store)) as database:
-            database.ask(None, time.monotonic() - 1)
-        wait_for(lambda: run.service._recorder.requests)
+            database.ask(CLEAR, time.monotonic() - 1)
+        wait_until(lambda: run.service._store.requests)
 
-    assert serve(latched, store, 3, {1: ask_too_late}).records[-1]["latched"] == ("short_circuit",)
+    assert serve(latched, store, 3, {1: ask_too_late}).records[-1].latched == ("short_circuit",)
 
 
 def test_clear_does_it_itself_if_the_service_dies_meanwhile(latched, store):
     threading.Timer(0.2, os.close, [take_lock(store)]).start()
-    outcome = clear_faults(store, "short_circuit")
-    assert (outcome.cleared, outcome.running) == (["short_circuit"], False)
+    assert ask(StoreReader(store), CLEAR, clear_saved) == (Answer(("short_circuit",)), False)
 
 
 @posix
@@ -332,14 +337,16 @@ def test_the_group_may_write_a_store_if_the_umask_says_so(store):
     assert {stat.S_IMODE(file.stat().st_mode) for file in store.parent.iterdir()} == {0o660}
 
 
+# It looks once before it gives root up, so that every module has been imported: Python and packhal
+# may be in a folder that is closed to others.
 AS_A_READER = """
-import os, sys, encodings.ascii, packhal.tools.store.clearing, packhal.tools.store.wording
-from packhal.tools.cli import build_app
-app = build_app()
-import packhal.tools.cli; packhal.tools.cli.build_app = lambda: app
+import contextlib, os, sys, packhal.tools.store.requests
+from packhal.tools.cli import main
+with open(os.devnull, "w") as nowhere, contextlib.redirect_stdout(nowhere):
+    main(["events", *sys.argv[2:]])
 if os.geteuid() == 0:
     os.setgid(65534); os.setuid(65534)
-print(packhal.tools.cli.main(["events", *sys.argv[2:]]))
+print(main(["events", *sys.argv[2:]]))
 """
 
 
@@ -347,7 +354,7 @@ print(packhal.tools.cli.main(["events", *sys.argv[2:]]))
 @pytest.mark.parametrize("running", [False, True])
 def test_a_user_who_may_only_read_can_look_but_not_clear(tmp_path, running):
     def look(_=None):
-        wait_for(lambda: any(event["kind"] == "latch" for event in stored_events(store)))
+        wait_until(lambda: any(event.kind == "latch" for event in stored_events(store)))
         files = sorted(store.parent.iterdir())
         for file in files:
             file.chmod(0o444)
@@ -364,4 +371,4 @@ def test_a_user_who_may_only_read_can_look_but_not_clear(tmp_path, running):
         serve(latching_rig(tmp_path), store, 12, {11: look} if running else {})
         if not running:
             look()
-        assert StoreReader(store).saved()["faults"]["short_circuit"]["latched"]
+        assert "short_circuit" in StoreReader(store).saved().latched

@@ -7,23 +7,22 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from packhal.bms.events import Event, EventKind
-from packhal.tools.store import Record
 
 _MOST_WAITING = 100
 _LOG_REPEAT_S = 60.0
 _CLOCK_JUMP_S = 5.0
 
 
-class Notices:
+class EventQueue:
     def __init__(self) -> None:
         self._waiting: deque[tuple[EventKind, str, str]] = deque(maxlen=_MOST_WAITING)
 
     def report(self, cause: str, message: str, kind: EventKind = EventKind.WARNING) -> None:
         self._waiting.append((kind, cause, message))
 
-    def take(self, time_s: float) -> list[Record]:
+    def take(self, time_s: float) -> list[Event]:
         waiting = self._waiting
-        return [Event(time_s, *waiting.popleft()).as_record() for _ in range(len(waiting))]
+        return [Event(time_s, *waiting.popleft()) for _ in range(len(waiting))]
 
     @contextmanager
     def catching_logs(self) -> Iterator[None]:
@@ -41,24 +40,24 @@ class Notices:
 class _LogCatcher(logging.Handler):
     """Passes on one message a minute from each line of code."""
 
-    def __init__(self, notices: Notices) -> None:
+    def __init__(self, events: EventQueue) -> None:
         super().__init__(logging.WARNING)
-        self._notices = notices
+        self._events = events
         self._quiet_until_s: dict[tuple[str, int], float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
         place, now_s = (record.pathname, record.lineno), time.monotonic()
         if now_s >= self._quiet_until_s.get(place, now_s):
             self._quiet_until_s[place] = now_s + _LOG_REPEAT_S
-            self._notices.report("log", record.getMessage().strip())
+            self._events.report("log", record.getMessage().strip())
 
 
-class Calendar:
+class WallClock:
     """Dates records. A simulation's dates follow its own time, from the moment it began."""
 
-    def __init__(self, simulated: bool, notices: Notices) -> None:
+    def __init__(self, simulated: bool, events: EventQueue) -> None:
         self._simulated = simulated
-        self._notices = notices
+        self._events = events
         self._offset_s: float | None = None
 
     def unix_s(self, time_s: float) -> float:
@@ -70,5 +69,5 @@ class Calendar:
         before_s, self._offset_s = self._offset_s, now_s - time.monotonic()
         if before_s is not None and abs(jump_s := self._offset_s - before_s) > _CLOCK_JUMP_S:
             message = f"the wall clock jumped by {jump_s:+.0f} s; earlier dates are by the old one"
-            self._notices.report("clock", message, EventKind.INFO)
+            self._events.report("clock", message, EventKind.INFO)
         return round(now_s, 3)

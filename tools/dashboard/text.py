@@ -1,5 +1,6 @@
-"""Lines of styled text. Nothing in them is ever parsed, so users' text stays text."""
+"""Amounts in words, and lines of styled text. Nothing is parsed, so users' text stays text."""
 
+import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from itertools import zip_longest
@@ -17,6 +18,7 @@ Line = list[Span]
 PLAIN, FAINT, STRONG = "", "dim", "bold"
 GOOD, NOTE, WARN, BAD = "green", "cyan", "bold yellow", "bold red"
 MISSING = "yellow"
+_PREFIXES = ((1e9, "G"), (1e6, "M"), (1e3, "k"), (1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n"))
 
 
 def badge(text: str, style: str) -> Span:
@@ -83,3 +85,30 @@ def bar(share: float, width: int, style: str) -> Line:
 
 def faded(lines: Iterable[Line]) -> list[Line]:
     return [[(text, FAINT) for text, _ in line] for line in lines]
+
+
+def prefixed(value: float, unit: str) -> str:
+    """To three figures, as in 4.70 MΩ."""
+    value = float(f"{value:.3g}")
+    scale, prefix = next((pair for pair in _PREFIXES if abs(value) >= pair[0]), (1.0, ""))
+    return f"{value / scale:#.3g}".rstrip(".") + f" {prefix}{unit}"
+
+
+def clock(time_s: float) -> str:
+    minutes, seconds = divmod(math.floor(abs(time_s)), 60)
+    hours, minutes = divmod(minutes, 60)
+    days, hours = divmod(hours, 24)
+    rest = f"{minutes:02}:{seconds:02}"
+    return "-" * (time_s < 0) + (f"{days}d {hours:02}:{rest}" if days else f"{hours}:{rest}")
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    if seconds < 7200:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.1f} h" if seconds < 48 * 3600 else f"{seconds / 86400:.0f} days"
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ")
