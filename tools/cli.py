@@ -2,14 +2,19 @@
 
 import importlib
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
-from packhal.hal import ConfigError, PackhalError
+from packhal import __version__
+from packhal.hal import ConfigError, PackhalError, UnavailableError
+from packhal.hal.extras import pip_install
+from packhal.tools.signals import interrupt_on_console_close
 from packhal.tools.terminal import prepare_streams, printable
 
 _COMMAND_MODULES = (
@@ -29,19 +34,43 @@ _COMMAND_MODULES = (
     "gauge",
     "insulation",
 )
+# Typer passes its validator's words on, and they differ between its releases.
+_PLAIN_WORDS = {
+    r"Input should be a valid integer.*|.* is not a valid integer.*": "give a whole number",
+    r"Input should be a (valid|finite) number.*|.* is not a valid float.*": (
+        "give a number, with a decimal point and no unit"
+    ),
+    r"Input should be greater than or equal to (.*)": r"give \1 or more",
+    r"Input should be less than or equal to (.*)": r"give \1 or less",
+    r".* is not in the range x>=(.*)\.": r"give \1 or more",
+    r".* is not in the range (.*)<=x<=(.*)\.": r"give a number from \1 to \2",
+    r"Input should be (.*)": r"give \1",
+    r"Value error, (.*)": r"\1",
+}
+
+
+class _Commands(TyperGroup):
+    def invoke(self, ctx: Any) -> Any:
+        try:
+            return super().invoke(ctx)
+        except typer.BadParameter as error:
+            for raw, plain in _PLAIN_WORDS.items():
+                if found := re.fullmatch(raw, error.message):
+                    error.message = found.expand(plain)
+                    break
+            raise
 
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
-
-        print(f"packhal {version('packhal')}")
+        print(f"packhal {__version__}")
         raise typer.Exit
 
 
 def build_app() -> typer.Typer:
     # Plain help: formatting it with rich would double the start-up time.
     app = typer.Typer(
+        cls=_Commands,
         add_completion=False,
         context_settings={"help_option_names": ["-h", "--help"]},
         no_args_is_help=True,
@@ -90,10 +119,26 @@ def main(args: Sequence[str] | None = None) -> int:
 
 def _call(args: Sequence[str] | None) -> int:
     try:
-        build_app()(args=args, prog_name="packhal")
+        with interrupt_on_console_close():
+            build_app()(args=args, prog_name="packhal")
     except SystemExit as ending:
         return int(ending.code or 0)
+    except ImportError:
+        _need_numpy()
+        raise
     return 0
+
+
+def _need_numpy() -> None:
+    """It installs without the system library that it needs, and then explains at great length."""
+    try:
+        import numpy  # noqa: F401
+    except ImportError as error:
+        cause = str(error.__cause__ or error.__context__ or error).strip().rpartition("\n")[2]
+        mend = pip_install("numpy") + " --force-reinstall"
+        if "libopenblas" in cause:
+            mend = "sudo apt install libopenblas0"
+        raise UnavailableError(f"numpy does not work ({cause}); run: {mend}") from error
 
 
 def _complain(message: str) -> None:

@@ -80,3 +80,33 @@ def test_the_commands_that_look_into_a_store_share_their_names(packhal, folder):
     dates = packhal("export", "--store", "x.db").out.split(",")[1:3]
     assert dates == ["time", "unix_s"]
     assert first["events"].keys() >= set(dates)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        ("events --tail 0", "'--tail': give "),
+        ("events --run x", "give a whole number"),
+        ("run demo --store-mb 1,5", "decimal point"),
+        ("export --format q", "'--format': 'q' is not one of"),
+        ("bench noise demo-hv --samples x", "give a whole number"),
+        ("run demo --for 5x", "such as 90s, 5m or 1h"),
+    ],
+)
+def test_a_wrong_value_is_explained_in_plain_words(packhal, call, words):
+    outcome = packhal(*call.split())
+    assert (outcome.status, words in outcome.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("cause", "mend"),
+    [
+        ("libopenblas.so.0: cannot open shared object file", "sudo apt install libopenblas0"),
+        ("No module named 'numpy._core'", "--force-reinstall"),
+    ],
+)
+def test_a_numpy_that_does_not_work_gets_one_line(tmp_path, cause, mend):
+    lecture = f"IMPORTANT: PLEASE READ THIS\n\nOriginal error was: {cause}\n"
+    (tmp_path / "numpy.py").write_text(f"raise ImportError({lecture!r})")
+    status, _, err = ended("doctor", "demo", env={"PYTHONPATH": str(tmp_path)})
+    assert (status, err.count("\n"), cause in err, mend in err) == (1, 1, True, True)

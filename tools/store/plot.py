@@ -108,7 +108,8 @@ def _points(record: Record, info: RigInfo) -> Iterator[tuple[str, str, float | N
     for number, temperature_c in enumerate(record.temperatures_c, start=1):
         yield _HEAT, f"thermistor {number}", temperature_c
     yield _HEAT, "FETs", record.fet_temperature_c
-    drawn = [name for role, name in info.roles.items() if role != Role.VOLTAGE or not info.cells]
+    roles = [Role.CURRENT, Role.FET_TEMPERATURE] + [Role.VOLTAGE] * (not info.cells)
+    drawn = [info.roles.get(role) for role in roles]
     for name, value in record.sensors.items():
         if name not in drawn:
             yield _panel_of(name), label_of(name), value

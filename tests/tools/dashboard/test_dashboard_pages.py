@@ -102,7 +102,7 @@ def test_bars_span_the_limits_and_words_mark_what_colour_does():
 )
 def test_every_kind_of_rig_fits_80_by_24_from_its_first_cycle(tmp_path, boards, cells, expected):
     run = record_run(simulated_rig(tmp_path, boards, cells=cells), 5)
-    for until_s in (run[1][0]["time_s"], 5):
+    for until_s in (run[1][0].time_s, 5):
         text = _text(_model(run, until_s))
         assert "↓ more" not in text
         assert re.search("Events.*started|Events.*trips set", text, re.DOTALL)

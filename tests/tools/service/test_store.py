@@ -220,7 +220,7 @@ def test_a_store_that_cannot_be_made_is_a_warning(rig, packhal):
     outcome = packhal("run", rig, *args)
     assert outcome.status == 0
     assert "Protection goes on" in outcome.err
-    assert all("store" in record.warnings for record in outcome.records)
+    assert all("store" in record["warnings"] for record in outcome.records)
     assert outcome.records[-1]["latched"] == ["short_circuit"]
 
 
@@ -364,7 +364,7 @@ def test_a_store_of_version_1_opens_and_goes_on(rig, store, packhal):
     sql(store, VERSION_1.read_text(encoding="utf-8"))
     (latch,) = [e for e in packhal("events", "--store", store, "--json").records if e["value"] == 1]
     assert (latch["kind"], latch["cause"]) == ("latch", "short_circuit")
-    assert packhal("export", "--store", store, "--json").records[-1].latched == [*LATCHED]
+    assert packhal("export", "--store", store, "--json").records[-1]["latched"] == [*LATCHED]
     run = serve(rig, store, 2)
     assert run.records[0].latched == LATCHED
     assert run.records[0].throughput_ah > 0.04
