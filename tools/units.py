@@ -11,7 +11,11 @@ class Unit(NamedTuple):
     """None if nothing is known of the reading's size."""
 
     def format(self, value: float) -> str:
-        number = f"{value:zg}" if self.decimals is None else f"{value:z.{self.decimals}f}"
+        decimals = self.decimals
+        if decimals is not None and decimals > 1:
+            # Volts and amps may be a cell's or a car's, so they get four figures.
+            decimals = max(0, 4 - len(f"{abs(value):.0f}"))
+        number = f"{value:zg}" if decimals is None else f"{value:z.{decimals}f}"
         return f"{number} {self.symbol}".rstrip()
 
 

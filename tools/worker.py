@@ -26,7 +26,11 @@ class Worker:
         self._woken = threading.Event()
         self._busy_since_s: float | None = None
         self._thread = threading.Thread(target=self._run, name=name, daemon=True)
-        self.finishing = False
+        self._finishing = threading.Event()
+
+    @property
+    def finishing(self) -> bool:
+        return self._finishing.is_set()
 
     @property
     def busy_s(self) -> float:
@@ -43,7 +47,7 @@ class Worker:
 
     def finish(self, timeout_s: float) -> bool:
         """False if it is still at work after `timeout_s`."""
-        self.finishing = True
+        self._finishing.set()
         self._woken.set()
         if self._thread.is_alive():
             self._thread.join(timeout_s)
@@ -58,8 +62,7 @@ class Worker:
             if finishing:
                 break
             self._busy_since_s = None
-            if not self.finishing:
-                time.sleep(_GATHER_S)
+            if not self._finishing.wait(_GATHER_S):
                 self._woken.wait(self._idle_s)
         if self._last is not None:
             self._last()

@@ -45,8 +45,8 @@ class Dashboard(App[None]):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("ctrl+c", "quit", priority=True),
         Binding("q,ctrl+q", "ask_to_quit", priority=True),
-        Binding("y,Y", "confirm"),
-        Binding("n,N", "dismiss_notice"),
+        Binding("y,Y", "confirm", priority=True),
+        Binding("n,N", "dismiss_notice", priority=True),
         Binding("e", "turn_to('events')"),
         Binding("d", "turn_to('details')"),
         Binding("escape", "turn_to('overview')"),

@@ -105,7 +105,23 @@ def test_the_leak_key_trips_the_insulation_alarm(tmp_path):
         await person.press("l")
         await person.sees("Verdict FAULT")
 
-    _run(simulated_rig(tmp_path, ("tida01513",)), script, speed=10)
+    _run(simulated_rig(tmp_path, ("tida01513",)), script, speed=100)
+
+
+def test_on_a_real_rig_q_asks_first():
+    with connect(load_rig("demo")) as opened:
+        service = Service(opened)
+    service.mishaps = None
+
+    async def script(person):
+        await person.press("y", "q")
+        await person.sees("Stop protecting the pack?")
+        await person.press("q", "n", "y")
+        assert service.stop_reason is None
+        await person.press("q", "y")
+
+    _use(RunView(service).dashboard(), script)
+    assert service.stop_reason == "the dashboard was closed"
 
 
 def test_markup_and_escapes_stay_text_and_pages_turn_and_scroll(tmp_path):

@@ -89,25 +89,28 @@ def test_bars_span_the_limits_and_words_mark_what_colour_does():
 
 
 @pytest.mark.parametrize(
-    ("boards", "cells", "expected"),
+    ("boards", "cells", "seconds", "expected"),
     [
-        (("tida00449",), 3, " 3 ━"),
-        (("tida00449_uart",), 10, "its own firmware protects it.*Current — the counter's unit"),
-        (ALL_BOARDS, 15, r"15 ━.*TIPD201 -2\.0\d A.* 40\d\.\d+ V"),
-        (ALL_BOARDS, 10, r"Verdict ok \d\d\.\d kΩ/V"),
-        (ALL_BOARDS[1:], 10, r"Voltage 40\d\.\d\d V.*Y capacitance .*nF"),
-        (("tida03050",), 10, r"Battery.*Current [+-]0\.\d\d A"),
-        (("tida01513",), 10, r"Voltage (400|399)\.\d\d V"),
+        (("tida00449",), 3, 4, " 3 ━"),
+        (("tida00449_uart",), 10, 5, "its own firmware protects it.*Current — the counter's unit"),
+        (ALL_BOARDS, 15, 5, r"Verdict ok \d\d\.\d kΩ/V.*15 ━.*TIPD201 -2\.00\d A 40\d\.\d+ V"),
+        (ALL_BOARDS, 10, 1, r"TIPD201 battery 40\d\.\d+ V"),
+        (ALL_BOARDS[1:], 10, 5, r"Voltage 40\d\.\d\d V.*Y capacitance .*nF"),
+        (("tida03050",), 10, 2.5, r"Battery.*Current [+-]0\.\d\d A"),
+        (("tida01513",), 10, 5, r"Voltage (400|399)\.\d\d V"),
     ],
+    ids=range(7),
 )
-def test_every_kind_of_rig_fits_80_by_24_from_its_first_cycle(tmp_path, boards, cells, expected):
-    run = record_run(simulated_rig(tmp_path, boards, cells=cells), 5)
-    for until_s in (run[1][0].time_s, 5):
+def test_every_kind_of_rig_fits_80_by_24_from_its_first_cycle(
+    tmp_path, boards, cells, seconds, expected
+):
+    run = record_run(simulated_rig(tmp_path, boards, cells=cells), seconds)
+    for until_s in (run[1][0].time_s, seconds):
         text = _text(_model(run, until_s))
         assert "↓ more" not in text
         assert re.search("Events.*started|Events.*trips set", text, re.DOTALL)
         assert "None" not in text + _text(_model(run, until_s), "details", size=(80, 80))
-    assert re.search(expected, text, re.DOTALL)
+    assert re.search(expected, text, re.DOTALL), text
 
 
 def test_a_lost_link_shows_no_old_value_and_gives_the_reason():

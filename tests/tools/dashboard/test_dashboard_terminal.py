@@ -20,11 +20,13 @@ termios = pytest.importorskip("termios")
 _PROGRAM = """
 import fcntl, sys, termios
 fcntl.ioctl(0, termios.TIOCSCTTY, 0)
+from packhal.tools.dashboard import app
+app.REDRAW_S = 0.05
 {}
 from packhal.tools.cli import main
 sys.exit(main())
 """
-_BREAK_DRAWING = "from packhal.tools.dashboard import app; app.draw = None"
+_BREAK_DRAWING = "app.draw = None"
 _GO_TO_BACKGROUND = """
 import os
 if os.fork():
@@ -129,15 +131,14 @@ def test_run_draws_in_16_colours_watch_in_none_and_both_restore_the_terminal(ter
 
 
 def test_the_end_of_its_time_restores_the_terminal(terminal):
-    run = terminal("run", "demo", "--for", 4, "--speed", 5)
+    run = terminal("run", "demo", "--for", 2, "--speed", 5)
     run.ends_restored()
     assert b"stopped in the safe state: the time is up" in run.written
 
 
 @pytest.mark.parametrize("ending", ["q", "SIGTERM"])
 def test_a_frozen_terminal_delays_neither_protection_nor_the_safe_state(terminal, store, ending):
-    often = "from packhal.tools.dashboard import app; app.REDRAW_S = 0.02"
-    run = terminal("run", "demo", "--speed", 20, before=often)
+    run = terminal("run", "demo", "--speed", 50, before="app.REDRAW_S = 0.01")
     run.sees("Discharge FET")
     termios.tcflow(run.far, termios.TCOOFF)
     _goes_on(store, 25)

@@ -15,5 +15,5 @@ def broker(tmp_path):
 @pytest.fixture
 def demo():
     """The demo's facts, and one of its records from a discharge."""
-    facts, records = record_run("demo", 5)
-    return facts, records[-1]
+    info, records = record_run("demo", 5)
+    return info, records[-1]

@@ -4,19 +4,17 @@ import signal
 import socket
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import pytest
 
-from packhal.bms.snapshot import Record
 from packhal.tools.mqtt.broker import load_broker
 from packhal.tools.mqtt.publisher import MAX_EVENTS, Publisher, Timing
 from packhal.tools.mqtt.table import MqttTable
-from packhal.tools.rig.loading import load_rig
-from packhal.tools.rig.opening import connect
 from support.mosquitto import HOST, make_certificate
-from support.runs import event, simulated_rig
+from support.runs import event
 from support.system import require_program
 from support.waiting import PATIENCE_S, wait_until
 
@@ -31,7 +29,7 @@ QUICK = Timing(
 
 
 class Pack:
-    def __init__(self, info, record, table, folder, timing):
+    def __init__(self, info, record, table, folder, timing, earlier_trip=None):
         self.reports = []
         self.record = record
         self.publisher = Publisher(
@@ -39,7 +37,8 @@ class Pack:
             table,
             load_broker(table, folder.joinpath),
             lambda _cause, message, _kind: self.reports.append(message),
-            timing=timing,
+            lambda: earlier_trip,
+            timing,
         )
 
     def put(self, *messages, **fields):
@@ -55,9 +54,9 @@ class Pack:
 def pack(demo, broker, tmp_path):
     made = []
 
-    def pack(timing=QUICK, info=demo[0], record=demo[1], **settings):
+    def pack(timing=QUICK, info=demo[0], record=demo[1], earlier_trip=None, **settings):
         table = MqttTable(**{"host": HOST, "port": broker.port, "interval_s": 0.2} | settings)
-        made.append(Pack(info, record, table, tmp_path, timing))
+        made.append(Pack(info, record, table, tmp_path, timing, earlier_trip))
         made[-1].put()
         return made[-1]
 
@@ -80,6 +79,60 @@ def test_home_assistants_birth_brings_discovery_again_and_other_words_do_not(bro
     assert listener.texts("/config") == configs
     listener.client.publish("homeassistant/status", "online")
     wait_until(lambda: one.put() or listener.texts("/config") == 2 * configs)
+
+
+def test_discovery_comes_first_and_events_wait_for_home_assistant_to_subscribe(broker, pack):
+    listener = broker.start().listen()
+    began_s = time.monotonic()
+    one = pack(replace(QUICK, subscribe_s=0.3))
+    one.put("early")
+    wait_until(lambda: _messages(listener))
+    (told,) = [m for m in listener.heard if m.topic.endswith("/event")]
+    assert told.timestamp - began_s > 0.3
+    assert max(m.timestamp for m in listener.heard if m.topic.endswith("/config")) < told.timestamp
+
+
+def test_a_trip_during_a_restart_of_the_broker_reaches_a_home_assistant_that_is_back_late(
+    broker, pack
+):
+    broker.start()
+    one = pack()
+    wait_until(lambda: one.reported("publishing"))
+    broker.kill()
+    wait_until(lambda: one.reported("cannot be reached"))
+    one.put("tripped")
+    broker.start()
+    wait_until(lambda: len(one.reported("publishing")) == 2 and not one.publisher._in_flight)
+    home = broker.listen()
+    assert wait_until(lambda: home.records("/last_trip"))[0]["message"] == "tripped"
+    assert _messages(home) == []
+    home.client.publish("homeassistant/status", "online")
+    wait_until(lambda: _messages(home) == ["tripped"])
+
+
+def test_only_what_home_assistant_missed_is_repeated(broker, pack):
+    home = broker.start().listen()
+    one = pack()
+    one.put("heard")
+    wait_until(lambda: _messages(home))
+    home.client.publish("homeassistant/status", "offline")
+    wait_until(lambda: not one.publisher._unheard)
+    one.put("missed")
+    wait_until(lambda: len(_messages(home)) == 2)
+    home.client.publish("homeassistant/status", "online")
+    wait_until(lambda: len(_messages(home)) == 3)
+    one.put("later")
+    wait_until(lambda: "later" in _messages(home))
+    assert _messages(home) == ["heard", "missed", "missed", "later"]
+
+
+def test_an_earlier_runs_trip_is_retained_but_is_no_new_event(broker, pack):
+    listener = broker.start().listen()
+    pack(earlier_trip=event("yesterday"))
+    wait_until(lambda: listener.texts("/state"))
+    latecomer = broker.listen()
+    assert wait_until(lambda: latecomer.records("/last_trip"))[0]["message"] == "yesterday"
+    assert _messages(listener) == []
 
 
 def test_an_event_brings_the_state_forward(broker, pack):
@@ -221,18 +274,12 @@ def test_tls_checks_both_ends(broker, pack, tmp_path, address, settings, report)
         wait_until(lambda: listener.texts("/state"))
 
 
-def _simulated_record(folder, seed):
-    rig = simulated_rig(folder, tables=f"[simulation]\nseed = {seed}\nsoc = {0.2 + seed / 100}")
-    with connect(load_rig(rig)) as opened, opened.supervisor() as supervisor:
-        return Record.of([*supervisor.cycles(1)][-1])
-
-
 def test_fifty_packs_share_a_broker_and_all_come_back_after_its_restart(
-    broker, pack, demo, tmp_path, monkeypatch
+    broker, pack, demo, monkeypatch
 ):
     # Names that differ only in what a topic cannot hold.
     names = [f"rack{sign}{shelf}" for sign in "/+# -" for shelf in range(10)]
-    records = {name: _simulated_record(tmp_path, seed) for seed, name in enumerate(names)}
+    records = {name: replace(demo[1], pack_v=30.0 + n) for n, name in enumerate(names)}
     listener = broker.start().listen()
     fleet = [
         pack(info=demo[0].model_copy(update={"name": name}), record=records[name]) for name in names

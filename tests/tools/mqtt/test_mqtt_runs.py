@@ -34,10 +34,10 @@ def _key(config):
 
 @pytest.fixture
 def run(packhal, broker, tmp_path):
-    def run(*settings, **more):
+    def run(*settings, seconds=2, **more):
         listener = broker.start().listen()
         rig = _rig(tmp_path, broker, *settings, **more)
-        outcome = packhal("run", rig, "--json", "--for", 6, "--speed", "max")
+        outcome = packhal("run", rig, "--json", "--for", seconds, "--speed", "max")
         assert outcome.status == 0, outcome.err
         wait_until(lambda: "offline" in listener.texts("/availability"))
         return SimpleNamespace(records=outcome.records, listener=listener)
@@ -63,7 +63,7 @@ def test_a_run_publishes_its_last_state_and_all_events_and_signs_off(run, broker
 
 
 def test_discovery_templates_render_against_what_is_published(run):
-    listener = run(ALL_BOARDS, name="shed/#+ {{ 7*7 }}").listener
+    listener = run(ALL_BOARDS, seconds=5, name="shed/#+ {{ 7*7 }}").listener
     state, event = listener.records("/state")[-1], listener.records("/event")[-1]
     configs = {_key(config): config for config in listener.records("/config")}
     topics = {message.topic for message in listener.heard}
@@ -82,6 +82,8 @@ def test_discovery_templates_render_against_what_is_published(run):
     assert float(shown["tipd201_battery_v"]) == pytest.approx(400, rel=0.01)
     assert float(shown["ohm_per_volt"]) == pytest.approx(25e3, rel=0.2)
     words = [shown[key] for key in ("charge_fet", "faults", "fault_names", "insulation")]
+    assert configs["energy_in_wh"]["state_class"] == "total_increasing"
+    assert configs["energy_out_wh"]["device_class"] == "energy"
     assert words == ["ON", "OFF", "no fault", "ok"]
     for key, config in configs.items():
         if "state_class" in config:

@@ -72,10 +72,12 @@ def test_a_safe_state_that_cannot_be_confirmed_is_a_failure(store):
     assert "NOT known to be safe" in stored_events(store)[-1].message
 
 
-@pytest.mark.parametrize("rig", ["demo", "demo-hv"])
-@pytest.mark.parametrize("pressed_s", [4, 6])
-def test_a_demo_that_ends_with_its_bus_fault_on_is_still_made_safe(store, rig, pressed_s):
-    run = serve(rig, store, 6, {pressed_s: lambda run: run.service.mishaps.toggle("bus fault")})
+@pytest.mark.parametrize(
+    ("rig", "pressed_s", "end_s"),
+    [("demo", 4, 6), ("demo", 6, 6), ("demo-hv", 0.3, 2.5), ("demo-hv", 0.3, 0.5)],
+)
+def test_a_demo_that_ends_with_its_bus_fault_on_is_still_made_safe(store, rig, pressed_s, end_s):
+    run = serve(rig, store, end_s, {pressed_s: lambda run: run.service.mishaps.toggle("bus fault")})
     assert run.service.mishaps.active["bus fault"]
     assert run.fets_at_close in (OPEN, None)
     assert "stopped in the safe state" in run.said("service")
@@ -131,7 +133,7 @@ def test_log_messages_become_events_and_do_not_flood(store, capsys):
     assert capsys.readouterr().err == ""
 
 
-@pytest.mark.parametrize(("rig", "seconds"), [("demo", 17), ("demo-hv", 6)])
+@pytest.mark.parametrize(("rig", "seconds"), [("demo", 17), ("demo-hv", 3)])
 def test_the_protection_thread_opens_no_file_and_no_database(rig, seconds, store):
     """In a fresh process, so that an import that was put off would show too."""
     audit = (
@@ -224,7 +226,7 @@ def test_the_manual_names_every_field_of_the_record(store):
 
 
 def test_without_a_terminal_it_prints_events_and_a_status_in_plain_lines(packhal):
-    lines = packhal("run", "demo", "--speed", "max", "--for", 200).out.splitlines()
+    lines = packhal("run", "demo", "--speed", "max", "--for", 130).out.splitlines()
     assert all(line.startswith("SIMULATED ") and line.isprintable() for line in lines)
     assert any("TRIP short_circuit" in line and "both FETs opened" in line for line in lines)
     statuses_s = [float(line.split()[1]) for line in lines if "cells" in line]

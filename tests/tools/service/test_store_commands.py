@@ -1,5 +1,6 @@
 import csv
 import io
+import itertools
 import json
 import os
 import shutil
@@ -16,16 +17,17 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from packhal.hal import ConfigError, UnavailableError
-from packhal.tools.store import live, watcher
+from packhal.hal import ConfigError, PackhalError, UnavailableError
+from packhal.tools.plotting import refuse_unrelated_picture
+from packhal.tools.store import live, plot, watcher
 from packhal.tools.store.database import Database, take_lock
 from packhal.tools.store.locating import default_store, find_store
-from packhal.tools.store.plot import _envelope
-from packhal.tools.store.reader import StoreReader
+from packhal.tools.store.reader import Span, StoreReader
 from packhal.tools.store.requests import ask, clear_saved
-from packhal.tools.store.schema import Answer, Request
+from packhal.tools.store.schema import Answer, Request, Tier
 from packhal.tools.store.watcher import Watcher
-from support.service import Run, latching_rig, serve, sql, started, stored_events
+from support.rigs import SIMULATED_PACK
+from support.service import Run, latching_rig, serve, sql, started, stored_events, stored_times
 from support.system import missing
 from support.waiting import wait_until
 
@@ -137,7 +139,7 @@ def test_bdf_is_a_file_a_cell_and_passes_the_formats_own_validator(past, demo, p
 
 
 def test_a_rig_without_cells_is_exported_and_drawn_too(store, packhal, tmp_path):
-    serve("demo-hv", store, 6)
+    serve("demo-hv", store, 5)
     last = table(packhal("export", "--store", store).out)[-1]
     assert float(last["insulation_r_pos_ohm"]) == pytest.approx(5e6, rel=0.1)
     assert float(last["tida03050_current_a"]) == pytest.approx(float(last["current_a"]), abs=1e-3)
@@ -147,18 +149,68 @@ def test_a_rig_without_cells_is_exported_and_drawn_too(store, packhal, tmp_path)
     assert "Insulation" in (tmp_path / "a.svg").read_text(encoding="utf-8")
 
 
-def test_a_plot_names_its_trips_and_says_that_it_is_simulated(past, packhal, tmp_path):
-    (result,) = packhal("plot", "--store", past, "--out", tmp_path / "a.svg", "--json").records
-    drawing = (tmp_path / "a.svg").read_text(encoding="utf-8")
-    assert result["run"] == 2
-    for words in ("SIMULATED", "short_circuit", "Cells (V)", "discharge open"):
-        assert words in drawing
+def test_a_plot_spans_restarts_names_its_trips_and_says_that_it_is_simulated(
+    past, packhal, tmp_path
+):
+    out = tmp_path / "a.svg"
+    (result,) = packhal("plot", "--store", past, "--out", out, "--json").records
+    assert (result["run"], result["samples"]) == (2, len(stored_times(past)))
+    for words in ("SIMULATED", "runs 1 to 2", "run 2, ", "short_circuit", "discharge open"):
+        assert words in out.read_text(encoding="utf-8")
+    refuse_unrelated_picture(out)
+
+
+@pytest.mark.parametrize(("pause_s", "earlier_s"), [(10, [3, 4, 5]), (3600, [])])
+def test_the_last_minute_reaches_into_the_run_before_if_that_was_recent(past, pause_s, earlier_s):
+    for tier in Tier:
+        sql(past, f"UPDATE {tier} SET unix_s = time_s + (id >> 36) * {5 + pause_s}")
+    reader = StoreReader(past)
+    samples = list(reader.samples(reader.end_of(2, 52.5, across_restarts=True)))
+    assert [round(each.record.time_s) for each in samples if each.run == 1] == earlier_s
+    assert [each for each in samples if each.run == 2] == list(reader.samples(Span.of_run(2)))
+
+
+def test_fifteen_cells_look_different_and_no_labels_overprint():
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=(8, 3)).subplots()
+    plot._draw(axes, "Cells", np.array([0, 100]), {str(n): np.ones(2) for n in range(15)})
+    assert len({(line.get_color(), line.get_linestyle()) for line in axes.lines}) == 15
+    plot._label(axes, [(time / 3, "overvoltage", "tab:red") for time in range(60)])
+    boxes = [text.get_window_extent() for text in axes.texts]
+    assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
+    assert sum(1 + int(text.get_text().partition("+")[2] or 0) for text in axes.texts) == 60
+
+
+@pytest.mark.parametrize(
+    ("command", "name", "victim"),
+    [
+        ("export", "rig.toml", "rig.toml"),
+        ("export", "notes.csv", "notes.csv"),
+        ("export", "a.bdf.csv", "a_cell07.bdf.csv"),
+        ("plot", "photo.png", "photo.png"),
+    ],
+)
+def test_out_replaces_no_unrelated_file(past, packhal, tmp_path, command, name, victim):
+    for content in (SIMULATED_PACK.encode(), past.read_bytes()):
+        (tmp_path / victim).write_bytes(content)
+        outcome = packhal(command, "--store", past, "--out", tmp_path / name)
+        assert (outcome.status, "is not an earlier" in outcome.err) == (2, True)
+        assert (tmp_path / victim).read_bytes() == content
+        assert {file.name for file in tmp_path.iterdir()} == {"pack.db", victim}
+
+
+def test_an_empty_file_or_an_earlier_export_of_either_form_is_replaced(past, packhal, tmp_path):
+    (out := tmp_path / "out").touch()
+    for more in ([], ["--format", "bdf", "--cell", 1], ["--last", "0.1m"]):
+        assert packhal("export", "--store", past, "--out", out, *more).status == 0
+    assert len(table(out.read_text())) < 10
 
 
 def test_a_long_plot_keeps_its_peaks():
     values = np.zeros(100_000)
     values[[777, 55_555]] = 9, -7
-    _, shown = _envelope(np.arange(100_000.0) ** 1.5, values)
+    _, shown = plot._envelope(np.arange(100_000.0) ** 1.5, values)
     assert (len(shown) <= 4000, shown.max(), shown.min()) == (True, 9, -7)
 
 
@@ -295,6 +347,35 @@ def test_clear_with_no_service_changes_the_saved_state(latched, store, packhal):
     run = serve(latched, store, 6)
     assert (run.records[0].faults, run.records[0].latched) == (("short_circuit",), ())
     assert run.records[-1].discharge_fet
+
+
+def test_a_rig_file_finds_its_own_store_and_a_fault_is_named_as_it_is_shown(tmp_path, packhal):
+    rig = latching_rig(tmp_path)
+    serve(rig, default_store("rig"), 11)
+    serve("demo", default_store("demo"), 1)
+    for command in ("events", "watch", "export"):
+        assert "short_circuit" in packhal(command, rig).out
+    assert "short_circuit" in packhal("events", "--store", rig).out
+    assert "short_circuit" not in packhal("events", "demo").out
+    assert "no store for demo-hv" in packhal("events", "demo-hv").err
+
+    (tmp_path / "other").mkdir()
+    namesake = latching_rig(tmp_path / "other", retries=2)
+    assert "belongs to the rig in" in packhal("clear", namesake).err
+    shutil.copy(rig, namesake)
+    (outcome,) = packhal("clear", namesake, "Short", "circuit", "--json").records
+    assert outcome["cleared"] == ["short_circuit"]
+
+
+def test_a_request_that_the_service_does_not_know_is_refused_and_clears_nothing(latched, store):
+    run = Run()
+
+    def request():
+        wait_until(lambda: run.records)
+        with pytest.raises(PackhalError, match="too old for `fly`"):
+            ask(StoreReader(store), Request("fly"), clear_saved)
+
+    assert run.go(latched, store, 1e9, foreground=request).records[-1].latched
 
 
 def test_the_services_own_display_can_clear(latched, store):

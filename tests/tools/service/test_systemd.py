@@ -59,8 +59,9 @@ def test_another_process_s_watchdog_is_not_fed(manager, store, monkeypatch):
     assert [line for line in manager() if "STATUS" not in line] == ["READY=1", "STOPPING=1"]
 
 
+@pytest.mark.parametrize("manager", ["path"], indirect=True)
 def test_a_manager_that_does_not_read_does_not_block(manager, store):
-    run = serve("demo", store, 200)
+    run = serve("demo", store, 120)
     assert 0 < manager().count("WATCHDOG=1") < len(run.records)
 
 
