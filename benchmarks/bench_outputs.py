@@ -20,7 +20,7 @@ from packhal.tools.dashboard.app import REDRAW_S
 from packhal.tools.dashboard.sources import RunView
 from packhal.tools.mqtt.broker import Broker
 from packhal.tools.mqtt.publisher import Publisher
-from packhal.tools.mqtt.table import MqttTable
+from packhal.tools.rig.mqtt_table import MqttTable
 from packhal.tools.service import Output, Service
 
 _HOST = "127.0.0.1"

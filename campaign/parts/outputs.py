@@ -98,7 +98,7 @@ def _silent_broker(service: Service, blockage: _Blockage) -> Iterator[list[Outpu
     """A server of our own that takes the connection and never answers."""
     from packhal.tools.mqtt.broker import load_broker
     from packhal.tools.mqtt.publisher import Publisher
-    from packhal.tools.mqtt.table import MqttTable
+    from packhal.tools.rig.mqtt_table import MqttTable
 
     def hold() -> None:
         with contextlib.suppress(OSError), server.accept()[0]:

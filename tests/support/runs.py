@@ -1,10 +1,11 @@
 """Records of simulated runs, for the outputs that show or publish them."""
 
 from packhal.bms.events import EventKind
-from packhal.tools.rig.demo import Mishaps
+from packhal.tools.boards.settings import PackTable
+from packhal.tools.rig.demo import SimulatedFaults
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.opening import connect
-from packhal.tools.rig.template import PackChoice, rig_text
+from packhal.tools.rig.template import rig_text
 from packhal.tools.service import Service
 from packhal.tools.store.schema import DatedEvent
 from support.rigs import write_rig
@@ -13,7 +14,7 @@ ALL_BOARDS = ("tida00449", "tipd201", "tida03050", "tida01513")
 
 
 def simulated_rig(folder, boards=("tida00449",), *, cells=10, top="", limits="", tables=""):
-    text = rig_text("simulated", boards, PackChoice("nmc", cells, 12.6))
+    text = rig_text("simulated", boards, PackTable(chemistry="nmc", cells=cells, capacity_ah=12.6))
     text = text.replace("version = 1\n", f"version = 1\n{top}\n")
     text = text.replace("overvoltage_v =", f"{limits}\novervoltage_v =")
     return write_rig(folder, f"{text}\n{tables}\n")
@@ -38,9 +39,9 @@ def record_run(rig, duration_s, prepare=lambda simulation: None, store=None):
 
 def unplug_at_3_s(simulation):
     """Until 7 s, so that a longer run can still end in the safe state."""
-    mishaps = Mishaps(simulation)
+    simulated_faults = SimulatedFaults(simulation)
     for time_s in (3, 7):
-        simulation.clock.call_at(time_s, lambda: mishaps.toggle("bus fault"))
+        simulation.clock.call_at(time_s, lambda: simulated_faults.toggle("bus fault"))
 
 
 def event(message, kind="trip", cause="overvoltage", time_s=1.0, unix_s=0.0):

@@ -7,11 +7,11 @@ from typing import Annotated
 import typer
 
 from packhal.hal import ConfigError
+from packhal.tools.commands.export_trace import export_trace, wants_waveforms
 from packhal.tools.commands.options import JsonOption
 from packhal.tools.commands.store_options import (
     EventOption,
     LastOption,
-    OptionalRig,
     RunOption,
     StoreOption,
 )
@@ -24,7 +24,10 @@ class Format(StrEnum):
 
 
 def export(
-    rig: OptionalRig = None,
+    rig: Annotated[
+        str | None,
+        typer.Argument(metavar="RIG|TRACE", help="The rig file whose store is meant, or a trace."),
+    ] = None,
     store: StoreOption = None,
     out: Annotated[
         Path | None, typer.Option("--out", "-o", metavar="FILE", help="By default stdout.")
@@ -41,15 +44,21 @@ def export(
     last_s: LastOption = None,
     json: JsonOption = False,
 ) -> None:
-    """Write stored samples as CSV or in the Battery Data Format.
+    """Write stored samples as CSV or in the Battery Data Format, or a bus trace as VCD.
 
     CSV takes every run by default, and bdf the newest. Without --out, --json prints the samples.
+    A file from --trace becomes waveforms for PulseView: export TRACE --out FILE.vcd.
     """
     from packhal.tools.store.export import export_bdf, export_csv
     from packhal.tools.store.locating import find_store
     from packhal.tools.store.reader import StoreReader
     from packhal.tools.store.schema import sample_json
 
+    if wants_waveforms(rig, out):
+        if (store, form, cell, run, event, last_s) != (None,) * 6:
+            raise ConfigError("a trace is exported whole, as VCD: it takes only --out and --json")
+        export_trace(Path(str(rig)), out, json)
+        return
     named_bdf = out is not None and out.name.lower().endswith((".bdf", ".bdf.csv"))
     bdf = form is Format.BDF or (form is None and named_bdf)
     if cell is not None and not bdf:

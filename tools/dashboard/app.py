@@ -14,7 +14,7 @@ from textual.strip import Strip
 from textual.widget import Widget
 
 from packhal.hal import PackhalError
-from packhal.tools.dashboard.keys import MISHAP_KEYS, DemoKeys, hint
+from packhal.tools.dashboard.keys import FAULT_KEYS, DemoKeys, hint
 from packhal.tools.dashboard.model import Model
 from packhal.tools.dashboard.pages import Position, draw
 from packhal.tools.dashboard.text import WARN, Line, spread
@@ -51,7 +51,7 @@ class Dashboard(App[None]):
         Binding("d", "turn_to('details')"),
         Binding("escape", "turn_to('overview')"),
         Binding("c", "clear"),
-        *(Binding(key, f"mishap({name!r})") for key, name in MISHAP_KEYS.items()),
+        *(Binding(key, f"toggle_fault({name!r})") for key, name in FAULT_KEYS.items()),
         *(
             Binding(key, f"move({lines})", priority=True)
             for key, lines in {
@@ -139,7 +139,7 @@ class Dashboard(App[None]):
         self._position.offset = max(0, self._position.offset + lines)
         self.redraw()
 
-    def action_mishap(self, name: str) -> None:
+    def action_toggle_fault(self, name: str) -> None:
         if self._demo is not None:
             self._say(self._demo.toggle(name))
 

@@ -4,24 +4,24 @@ from collections.abc import Callable
 
 from packhal.tools.dashboard.model import Model
 from packhal.tools.dashboard.text import BAD, FAINT, NOTE, PLAIN, Line, words
-from packhal.tools.rig.demo import Mishaps
+from packhal.tools.rig.demo import SimulatedFaults
 from packhal.tools.store.schema import Request
 
-MISHAP_KEYS = {"s": "short", "h": "hot cell", "b": "bus fault", "l": "leak"}
+FAULT_KEYS = {"s": "short", "h": "hot cell", "b": "bus fault", "l": "leak"}
 
 
 class DemoKeys:
     """Each action returns what to tell the person, if anything."""
 
-    def __init__(self, mishaps: Mishaps, ask: Callable[[Request], None]) -> None:
-        self._mishaps = mishaps
+    def __init__(self, simulated_faults: SimulatedFaults, ask: Callable[[Request], None]) -> None:
+        self._simulated_faults = simulated_faults
         self._ask = ask
 
     def toggle(self, name: str) -> str:
-        if name not in self._mishaps.active:
+        if name not in self._simulated_faults.active:
             demo = "demo-hv" if name == "leak" else "demo"
             return f"This rig cannot have a {name}. Try: packhal run {demo}"
-        self._mishaps.toggle(name)
+        self._simulated_faults.toggle(name)
         return ""
 
     def clear(self, model: Model) -> str:
@@ -32,8 +32,8 @@ class DemoKeys:
 
     def hints(self) -> Line:
         line: Line = []
-        for key, name in MISHAP_KEYS.items():
-            on = self._mishaps.active.get(name)
+        for key, name in FAULT_KEYS.items():
+            on = self._simulated_faults.active.get(name)
             if on:
                 line += [(f"{key} {name.upper()}", f"{BAD} reverse"), ("  ", PLAIN)]
             else:

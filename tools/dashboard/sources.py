@@ -68,9 +68,9 @@ class RunView:
 
     def dashboard(self) -> Dashboard:
         service = self._service
-        if service.mishaps is None:
+        if service.simulated_faults is None:
             return Dashboard(self, ask_first=True)
-        return Dashboard(self, DemoKeys(service.mishaps, service.ask))
+        return Dashboard(self, DemoKeys(service.simulated_faults, service.ask))
 
     def show(self) -> None:
         """Returns only once the run has ended: a dashboard that fails gives way to plain events."""

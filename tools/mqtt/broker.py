@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from packhal.hal import ConfigError
-from packhal.tools.mqtt.table import MqttTable
+from packhal.tools.rig.mqtt_table import MqttTable
 from packhal.tools.text import read_text
 
 _PORT, _TLS_PORT = 1883, 8883

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from packhal import __version__
 from packhal.bms.snapshot import Record
 from packhal.tools.mqtt.home_assistant import Entity, entities
-from packhal.tools.mqtt.table import MqttTable
+from packhal.tools.rig.mqtt_table import MqttTable
 from packhal.tools.store.rig_info import RigInfo
 from packhal.tools.store.schema import DatedEvent
 from packhal.tools.terminal import json_line

@@ -16,7 +16,7 @@ from packhal.bms.snapshot import Record
 from packhal.tools.mqtt.broker import Broker
 from packhal.tools.mqtt.connection import Connection
 from packhal.tools.mqtt.messages import OFFLINE, ONLINE, Messages
-from packhal.tools.mqtt.table import MqttTable
+from packhal.tools.rig.mqtt_table import MqttTable
 from packhal.tools.store.rig_info import RigInfo
 from packhal.tools.store.schema import DatedEvent
 

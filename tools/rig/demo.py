@@ -61,9 +61,6 @@ class SimulatedFaults:
                 bus.faults.clear()
 
 
-Mishaps = SimulatedFaults
-
-
 def _pack_script(simulation: Simulation, pack: FakePack) -> Iterator[float]:
     """A discharge, a short, the recovery and a balanced charge in half a minute; then daily use."""
     capacity_ah = min(12.6, *pack.capacities_ah)

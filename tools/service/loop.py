@@ -14,7 +14,7 @@ from packhal.bms.snapshot import Record
 from packhal.bms.supervisor import Supervisor
 from packhal.hal import PackhalError
 from packhal.tools.rig import Rig
-from packhal.tools.rig.demo import Mishaps, play_script
+from packhal.tools.rig.demo import SimulatedFaults, play_script
 from packhal.tools.service.event_queue import EventQueue, WallClock
 from packhal.tools.service.persistence import Persistence
 from packhal.tools.service.store_writer import StoreWriter
@@ -59,7 +59,7 @@ class Service:
         self.rig = rig
         self.info = RigInfo.of(rig)
         self.unpaced = unpaced and rig.simulated
-        self.mishaps = None if rig.simulation is None else Mishaps(rig.simulation)
+        self.simulated_faults = None if rig.simulation is None else SimulatedFaults(rig.simulation)
         self.stop_reason: str | None = None
         self.finished = False
         self._duration_s = duration_s
@@ -121,6 +121,8 @@ class Service:
         if self.rig.simulation is not None:
             play_script(self.rig.simulation)
         self.report("service", f"{self.info.title} started", EventKind.INFO)
+        for warning in self.rig.warnings:
+            self.report("rig", warning)
         persistence = Persistence(self.rig, supervisor, self._events)
         for saved in self._store.take_found():
             persistence.restore(saved)
@@ -162,8 +164,8 @@ class Service:
                     self._cycle(supervisor, persistence)
                 except BaseException as error:
                     failure = error
-                if self.mishaps is not None:
-                    self.mishaps.end()
+                if self.simulated_faults is not None:
+                    self.simulated_faults.end()
             why = _words(failure) if failure else self.stop_reason or "the time is up"
             kind = EventKind.WARNING if failure else EventKind.INFO
             self.report("service", f"stopped in the safe state: {why}", kind)

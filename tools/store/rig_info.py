@@ -7,7 +7,6 @@ from typing import Self
 from pydantic import BaseModel
 
 from packhal.tools.rig import Rig
-from packhal.tools.rig.services import probes
 
 
 class PackLimits(BaseModel, frozen=True, extra="allow", defer_build=True):
@@ -51,7 +50,7 @@ class RigInfo(BaseModel, frozen=True, defer_build=True):
     insulation: InsulationLimits | None = None
 
     roles: dict[str, str] = {}
-    """The name of the probe that has each `Role`."""
+    """The name of the first probe with each `Role`."""
 
     only_watched: bool = False
     """The pack's own firmware protects it."""
@@ -59,7 +58,8 @@ class RigInfo(BaseModel, frozen=True, defer_build=True):
     @classmethod
     def of(cls, rig: Rig) -> Self:
         settings, path = rig.loaded.settings, rig.loaded.path
-        pack, insulation = settings.pack, settings.tida01513 and settings.insulation_settings()
+        pack = settings.pack
+        insulation = settings.insulation_settings() if settings.measures_insulation else None
         return cls(
             name=rig.name,
             simulated=rig.simulated,
@@ -70,8 +70,8 @@ class RigInfo(BaseModel, frozen=True, defer_build=True):
             capacity_ah=pack.capacity_ah if pack else None,
             limits=PackLimits(**asdict(settings.pack_limits())) if pack else None,
             insulation=InsulationLimits(**asdict(insulation)) if insulation else None,
-            roles={probe.role.value: probe.name for probe in probes(rig) if probe.role},
-            only_watched=settings.tida00449_uart is not None,
+            roles={p.role.value: p.name for p in reversed(rig.probes()) if p.role},
+            only_watched=bool(settings.monitor and settings.monitor.own_firmware),
         )
 
     @property

@@ -65,7 +65,7 @@ def _run(rig, script, speed=40):
     return service
 
 
-def test_keys_switch_the_mishaps_of_a_pack(tmp_path):
+def test_keys_switch_the_simulated_faults_of_a_pack(tmp_path):
     async def script(person):
         for key, seen in (("b", "LINK LOST"), ("b", " OK "), ("h", "FAULT charge hot")):
             await person.press(key)
@@ -111,7 +111,7 @@ def test_the_leak_key_trips_the_insulation_alarm(tmp_path):
 def test_on_a_real_rig_q_asks_first():
     with connect(load_rig("demo")) as opened:
         service = Service(opened)
-    service.mishaps = None
+    service.simulated_faults = None
 
     async def script(person):
         await person.press("y", "q")

@@ -12,7 +12,7 @@ import pytest
 
 from packhal.tools.mqtt.broker import load_broker
 from packhal.tools.mqtt.publisher import MAX_EVENTS, Publisher, Timing
-from packhal.tools.mqtt.table import MqttTable
+from packhal.tools.rig.mqtt_table import MqttTable
 from support.mosquitto import HOST, make_certificate
 from support.runs import event
 from support.system import require_program

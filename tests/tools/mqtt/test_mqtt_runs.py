@@ -11,7 +11,7 @@ import pytest
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from packhal.tools.mqtt.messages import Messages
-from packhal.tools.mqtt.table import MqttTable
+from packhal.tools.rig.mqtt_table import MqttTable
 from support.mosquitto import HOST
 from support.runs import ALL_BOARDS, record_run, simulated_rig, unplug_at_3_s
 from support.waiting import wait_until

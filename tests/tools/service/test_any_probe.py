@@ -9,8 +9,8 @@ from packhal.bms.supervisor import Supervisor
 from packhal.tools.dashboard.model import Model
 from packhal.tools.dashboard.pages import Position, draw
 from packhal.tools.mqtt.messages import Messages
-from packhal.tools.mqtt.table import MqttTable
 from packhal.tools.rig import Rig
+from packhal.tools.rig.mqtt_table import MqttTable
 from support.runs import record_run
 
 READINGS = {"pressure_kpa": 101.3, "air_c": 21.5, "drips": 7.0}

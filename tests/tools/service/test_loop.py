@@ -15,7 +15,7 @@ import pytest
 
 from packhal.bms.supervisor import Supervisor
 from packhal.hal import PackhalError
-from packhal.tools.rig.demo import Mishaps
+from packhal.tools.rig.demo import SimulatedFaults
 from packhal.tools.service import printer
 from packhal.tools.service.printer import json_lines
 from support.service import Run, serve, started, stored_events
@@ -66,7 +66,7 @@ def test_an_exception_in_a_cycle_is_raised_after_the_safe_state_and_stored(store
 
 
 def test_a_safe_state_that_cannot_be_confirmed_is_a_failure(store):
-    run = Run({4: lambda run: Mishaps(run.service.rig.simulation).toggle("bus fault")})
+    run = Run({4: lambda run: SimulatedFaults(run.service.rig.simulation).toggle("bus fault")})
     with pytest.raises(PackhalError, match="may still be on"):
         run.go("demo", store, 6)
     assert "NOT known to be safe" in stored_events(store)[-1].message
@@ -77,18 +77,22 @@ def test_a_safe_state_that_cannot_be_confirmed_is_a_failure(store):
     [("demo", 4, 6), ("demo", 6, 6), ("demo-hv", 0.3, 2.5), ("demo-hv", 0.3, 0.5)],
 )
 def test_a_demo_that_ends_with_its_bus_fault_on_is_still_made_safe(store, rig, pressed_s, end_s):
-    run = serve(rig, store, end_s, {pressed_s: lambda run: run.service.mishaps.toggle("bus fault")})
-    assert run.service.mishaps.active["bus fault"]
+    run = serve(
+        rig, store, end_s, {pressed_s: lambda run: run.service.simulated_faults.toggle("bus fault")}
+    )
+    assert run.service.simulated_faults.active["bus fault"]
     assert run.fets_at_close in (OPEN, None)
     assert "stopped in the safe state" in run.said("service")
 
 
 def test_a_dead_bus_is_outwaited_and_the_chip_set_up_before_a_fet_closes(store):
     def unplug(run):
-        run.mishaps = Mishaps(run.service.rig.simulation)
-        run.mishaps.toggle("bus fault")
+        run.simulated_faults = SimulatedFaults(run.service.rig.simulation)
+        run.simulated_faults.toggle("bus fault")
 
-    run = serve("demo", store, 130, {20: unplug, 120: lambda run: run.mishaps.toggle("bus fault")})
+    run = serve(
+        "demo", store, 130, {20: unplug, 120: lambda run: run.simulated_faults.toggle("bus fault")}
+    )
     set_up_s = run.events("monitor")[-1].time_s
     closed_s = min(r.time_s for r in run.records if r.time_s > 22 and r.discharge_fet)
     assert 120 <= set_up_s < closed_s

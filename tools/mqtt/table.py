@@ -1,1 +1,0 @@
-from packhal.tools.rig.mqtt_table import MqttTable as MqttTable
