@@ -149,6 +149,7 @@ class _Play:
                 judge.note_clear()
             self._over = self._is_over(snapshot)
             if self._over or world.exit_wanted:
+                self._saved = supervisor.save()
                 return
             if self._scenario.long:
                 self._skipper.after_cycle(snapshot, judge.waiting)

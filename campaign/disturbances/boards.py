@@ -83,6 +83,16 @@ def over_range(world: World, _: Random) -> Iterator[None]:
     board.current_a = 1.0
 
 
+def wrong_pack_current(world: World, _: Random, gain: float) -> Iterator[None]:
+    """The TIDA-03050 is the pack's current sensor, and its leads are crossed or shorted."""
+    board, pack = world.fakes.tida03050, world.pack
+    assert board is not None
+    board.current_a = lambda _: gain * pack.current_a
+    with condition(world, "current_wrong"):
+        yield
+    board.current_a = lambda _: pack.current_a
+
+
 def hung_firmware(world: World, _: Random) -> Iterator[None]:
     """Until its watchdog resets it."""
     assert world.fakes.firmware is not None

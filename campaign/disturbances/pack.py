@@ -97,10 +97,12 @@ def temperature(
 
 
 def overheated_cell(world: World, draw: Random) -> Iterator[None]:
-    """A minute at 95 °C, from outside. The cell looks sound once it has cooled."""
+    """A minute at 95 °C, from outside. The cell looks sound once it has cooled, and by the time
+    that the host restarts."""
     cell = _any_cell(world, draw)
     world.pack.hold_temperature(95, cell)
     world.after(60, lambda: world.pack.hold_temperature(None, cell))
+    world.after(2400, lambda: setattr(world, "exit_wanted", True))
     with condition(world, "cell_overheated"):
         yield
 

@@ -84,7 +84,7 @@ def hazard_table(ratings: Ratings) -> dict[str, Hazard]:
         "link_lost": Hazard(10.0),
         "uart_lost": Hazard(10.0),
         "cell_leak": Hazard(3600.0, rule="1"),
-        "low_insulation": Hazard(10.0, rule="1"),
+        "low_insulation": Hazard(4.0, rule="1"),
         "bridge_lost": Hazard(15.0),
         "tipd201_lost": Hazard(10.0),
         "tida03050_lost": Hazard(10.0),

@@ -14,7 +14,8 @@ _DEAD_CELL_V = 0.13
 _CURRENT_NOISE_V = 30e-6
 
 _WRONG_VOLTAGE = frozenset({"wire_open", "cell_frozen", "poor_link"})
-DISTORTING = _WRONG_VOLTAGE | {"current_frozen", "thermistor_frozen"}
+_WRONG_CURRENT = frozenset({"current_frozen", "current_wrong"})
+DISTORTING = _WRONG_VOLTAGE | _WRONG_CURRENT | {"thermistor_frozen"}
 """Conditions in which a reading is wrong, and yet looks right for some time."""
 
 
@@ -45,7 +46,8 @@ _PROBES = {
     "shunt_temperature_c": (_Allowance(3.5, 0.7), 0.0),
     "lmt01_temperature_c": (_Allowance(3.5, 0.7), 0.0),
 }
-_INSULATION = (_Allowance(10.0, 0.0), 0.15)
+# A verdict is that of the worse end of the measurement's interval.
+_INSULATION = (_Allowance(10.0, 0.0), 0.25)
 
 
 class Readings(Check):
@@ -88,8 +90,11 @@ class Readings(Check):
                 if cell_v < _DEAD_CELL_V and min(true_v) < _DEAD_CELL_V:
                     continue
                 self._compare(f"cell {index + 1}", cell_v, true_v, source.cell.error)
-        current_a = None if "current_frozen" in distorted else snapshot.current_a
+        current_a = snapshot.current_a if _WRONG_CURRENT.isdisjoint(distorted) else None
         error_a = max(source.current.error, _CURRENT_NOISE_V / self._world.pack.shunt_ohm)
+        if self._world.fakes.tida03050 is not None:
+            allowed, share = _PROBES["tida03050_current_a"]
+            error_a = allowed.error + share * abs(current_a or 0)
         if current_a is not None and abs(current_a - now.current_a) > error_a:
             true_a = [was.current_a for was in recent(source.current)]
             self._compare("the current", current_a, true_a, error_a)

@@ -15,6 +15,8 @@ _NO_CHECKSUM = ("tipd201.spi", "tida01513.spi")
 _ONLY = {"fet-sensor": "tida00449.lmt01.pulses", "tida01513-decoder": "tida01513.switches.pins"}
 # Here these costly boards only repeat one cycle, while a delay runs out.
 _WAITING_S = {"tida03050": (3.0, 6.5), "tida01513": (1.85, 7.1)}
+# A measurement is one short run of frames, many times over. A prime meets each of its places.
+_EVERY = {"tida01513.spi": 5}
 
 
 def cases() -> Iterator[str]:
@@ -22,7 +24,8 @@ def cases() -> Iterator[str]:
         world, operations = dry_run(name)
         first_s, last_s = _WAITING_S.get(name, (0, 0))
         for key, number, time_s in operations:
-            if _ONLY.get(name, key) == key and not first_s < time_s < last_s:
+            repeated = first_s < time_s < last_s or number % _EVERY.get(key, 1)
+            if _ONLY.get(name, key) == key and not repeated:
                 yield from (f"{name}/{key}/{number}/{way}" for way in _ways(world, key))
 
 

@@ -45,6 +45,12 @@ def _while_balancing(lasts_s: float, disturbance: Disturbance) -> _Case:
     return _Case(rig, lasts_s, (disturbance,), 6, (pack.imbalance,))
 
 
+def _with_wrong_sensor(gain: float, lasts_s: float, *disturbances: Disturbance) -> _Case:
+    rig = rigs.pack_rig() | {"tida03050": {"spi": "simulated"}}
+    rig["pack"]["current_sensor"] = "tida03050"
+    return _Case(rig, lasts_s, disturbances, 2, (partial(boards.wrong_pack_current, gain=gain),))
+
+
 def _open_wire(where: str) -> _Case:
     return _Case(rigs.pack_rig(), 301, (partial(pack.open_wire, where=where),), 4, (_CHARGER,))
 
@@ -55,7 +61,7 @@ def _outage(board: str, key: str, lasts_s: float) -> _Case:
 
 def _as_shipped(board: str) -> rigs.RigData:
     """With the default insulation timing, and enough capacitance for its longest phases."""
-    rig = rigs.high_voltage_rig(board, capacitance_f=1e-6)
+    rig = rigs.high_voltage_rig(board, capacitance_f=2e-6)
     rig.pop("insulation", None)
     return rig
 
@@ -68,6 +74,8 @@ _CASES = {
     "charge_current": _on_pack(4, partial(pack.charger, low_a=11, high_a=20)),
     "gross_charge_current": _on_pack(2, partial(pack.wrong_charger, low_a=52, high_a=80)),
     "discharge_current": _on_pack(12, pack.heavy_load),
+    "discharge_current-sensor-shorted": _with_wrong_sensor(0, 13, pack.heavy_load),
+    "charge_cold-sensor-crossed": _with_wrong_sensor(-1, 13, _CHARGER, _held_at(-15)),
     "charge_hot": _on_pack(6, _held_at(48), under=_CHARGER),
     "charge_cold": _on_pack(6, _held_at(-3), under=_CHARGER),
     "discharge_hot": _on_pack(6, _held_at(63), under=_LOAD),

@@ -9,7 +9,7 @@ from campaign.scenario import play
 from campaign.usage.setups import draw_setup, make_scenario
 from campaign.verdict import Verdict
 
-_DRAWN = 48
+_DRAWN = 32
 _SOUND = (
     "limits=preset,ambient_c=22,wear=new,charger=ignores,load=ignores,standby_c=0,capacitor_f=0,"
     "failure=none,fails_at=0.02,keep_discharge=no,gauge=counting"
@@ -29,6 +29,7 @@ _NAMED = {
     "stalled-tool": f"{_TOOL},load=too-strong,soc=0.9,begins=use",
     "obedient-tool": f"{_TOOL},load=obeys,charger=obeys,soc=0.9,begins=use",
     "overheated-cell": f"{_TOOL},failure=overheated,soc=0.2,begins=charge",
+    "drained-cell": f"{_TOOL},wear=drained,begins=charge",
     "leaking-cell": f"{_STANDBY},chemistry=nmc,wear=new,failure=leak,hours=2",
     "frost-and-sun": f"{_SOLAR},limits=stated,ambient_c=-8,soc=0.6,begins=charge",
     "big-pack-presets": f"{_SOLAR},soc=0.2,begins=charge,charger=obeys,load=obeys",

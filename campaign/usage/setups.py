@@ -74,7 +74,7 @@ def options(application: str) -> dict[str, tuple[Any, ...]]:
         "soc": (0.01, 0.2, 0.6, 0.9, 0.99),
         "begins": ("use", "charge"),
         "ambient_c": (-25, -8, 4, 22, 22, 22, 38),
-        "wear": ("new", "new", "unequal", "unequal", "aged", "poor-link"),
+        "wear": ("new", "new", "unequal", "unequal", "aged", "poor-link", "drained"),
         "charger": ("obeys", *_BEHAVIOURS),
         "load": ("obeys", "late", "ignores", "ignores", "too-strong"),
         "standby_c": (0, 0, 0.002),
@@ -214,6 +214,9 @@ def _wear(world: World, draw: Random, setup: Setup) -> None:
         lower = min(setup["soc"], 1 - _UNEQUAL_SOC)
         cells.set_soc(lower)
         cells.set_soc(lower + _UNEQUAL_SOC, odd)
+    elif wear == "drained":
+        cells.set_soc(0.02)
+        cells.set_rest_voltage(1.6, odd)
     elif wear == "aged":
         world.conditions.add("worn_cell")
         for cell in range(1, cells.series + 1):
