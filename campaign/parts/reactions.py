@@ -56,7 +56,7 @@ def _open_wire(where: str) -> _Case:
 
 
 def _outage(board: str, key: str, lasts_s: float) -> _Case:
-    return _Case(_as_shipped(board), lasts_s, (partial(boards.bus_outage, key=key),), 10)
+    return _Case(_as_shipped(board), lasts_s, (partial(boards.bus_outage, key=key),), 4)
 
 
 def _as_shipped(board: str) -> rigs.RigData:
@@ -100,7 +100,7 @@ _CASES = {
     "charge_cold-uart": _Case(rigs.uart_rig(), 40, (_held_at(-5),), 2),
     "uart_lost": _Case(rigs.uart_rig(), 11, (boards.bus_outage,)),
     "low_insulation": _Case(
-        _as_shipped("tida01513"), 11, (partial(boards.leak, highest_ohm=30e3),), 10
+        _as_shipped("tida01513"), 11, (partial(boards.leak, highest_ohm=30e3),), 6
     ),
     "bridge_lost": _outage("tida01513", "tida01513.spi", 16),
     "tipd201_lost": _outage("tipd201", "tipd201.spi", 11),
