@@ -42,6 +42,10 @@ class _Sleeper(Timer):
         self.turn = None
 
 
+class JobThread(threading.Thread):
+    """Runs a spawned job. Unlike other threads, it may sleep on the virtual clock."""
+
+
 class VirtualClock:
     """A `Scheduler` for fakes.
 
@@ -104,7 +108,7 @@ class VirtualClock:
                     pass
 
         self._enqueue(self._now_s, sleeper)
-        threading.Thread(target=run, name=name, daemon=True).start()
+        JobThread(target=run, name=name, daemon=True).start()
         return task
 
     def _enqueue(self, time_s: float, timer: Timer) -> None:

@@ -57,7 +57,7 @@ class FakeI2C:
         """Makes chosen calls fail."""
         self.log: deque[Transaction] = deque(maxlen=_LOG_LENGTH)
         """The latest 10 000 calls."""
-        self._target = target
+        self.target = target
         self._clock = clock
         self._byte_s = _CLOCKS_PER_BYTE / hz
 
@@ -71,7 +71,11 @@ class FakeI2C:
             raise ConfigError(f"an I2C read takes at least 1 byte, not {length}")
         return self._transact(bytes(data), length)
 
-    def _transact(self, data: bytes, length: int) -> bytes:
+    def read(self, length: int) -> bytes:
+        """A read with no write before it, from wherever the chip's pointer stands."""
+        return self._transact(None, length)
+
+    def _transact(self, data: bytes | None, length: int) -> bytes:
         fault = self.faults.begin_operation()
         received = None
         try:
@@ -80,29 +84,31 @@ class FakeI2C:
             else:
                 received = self._transfer_badly(fault, data, length)
         finally:
-            self.log.append(Transaction(self._clock.now(), data, received, fault))
+            self.log.append(Transaction(self._clock.now(), data or b"", received, fault))
         return received
 
-    def _transfer(self, data: bytes, length: int) -> bytes:
+    def _transfer(self, data: bytes | None, length: int) -> bytes:
         self._take_bus_time(data, length)
-        target = self._target
+        target = self.target
         try:
-            if not target.start(self.address << 1):
-                raise self._absent()
-            if not target.write(data):
-                raise NackError(f"{self._name} refused a byte of {data.hex(' ')}: check the CRC")
-            if not length:
-                return b""
+            if data is not None:
+                if not target.start(self.address << 1):
+                    raise self._absent()
+                if not target.write(data):
+                    refused = data.hex(" ")
+                    raise NackError(f"{self._name} refused a byte of {refused}: check the CRC")
+                if not length:
+                    return b""
             if not target.start(self.address << 1 | 1):
                 raise self._absent()
             return target.read(length)
         finally:
             target.stop()
 
-    def _transfer_badly(self, fault: BusFault, data: bytes, length: int) -> bytes:
+    def _transfer_badly(self, fault: BusFault, data: bytes | None, length: int) -> bytes:
         match fault:
             case BusFault.FLIP_SENT:
-                return self._transfer(self.faults.flip(data), length)
+                return self._transfer(data and self.faults.flip(data), length)
             case BusFault.FLIP_RECEIVED:
                 return self.faults.flip(self._transfer(data, length))
             case BusFault.STUCK_LOW:
@@ -120,9 +126,9 @@ class FakeI2C:
             case BusFault.UNPLUGGED:
                 raise UnavailableError(f"{self._name}: the adapter is gone: plug it in again")
 
-    def _take_bus_time(self, data: bytes, length: int) -> None:
-        address_bytes = 2 if length else 1
-        self._clock.sleep((address_bytes + len(data) + length) * self._byte_s)
+    def _take_bus_time(self, data: bytes | None, length: int) -> None:
+        address_bytes = 2 if length and data is not None else 1
+        self._clock.sleep((address_bytes + len(data or b"") + length) * self._byte_s)
 
     def _absent(self) -> NackError:
         return NackError(f"{self._name} does not answer: check the address, and that it is awake")

@@ -205,4 +205,4 @@ class FakeLMT01:
             return
         self._on_s = now_s
         if now_s - self._off_s < _SHORTEST_OFF_S - 1e-9:
-            note(self.violations, "the LMT01 was off for less than 50 ms")
+            note(self.violations, "the LMT01 was off for less than 50 ms", "lmt01-off-time")

@@ -146,9 +146,15 @@ class FakeSPI:
     def _check_settings(self) -> None:
         target = self.target
         if self.mode != target.spi_mode:
-            note(target.violations, f"SPI mode {self.mode}; the chip needs {target.spi_mode}")
+            note(
+                target.violations,
+                f"SPI mode {self.mode}; the chip needs {target.spi_mode}",
+                "spi-mode",
+            )
         if self.bit_s < 1 / target.max_hz:
-            note(target.violations, f"SCLK {self._hz:g} Hz is above {target.max_hz:g} Hz")
+            note(
+                target.violations, f"SCLK {self._hz:g} Hz is above {target.max_hz:g} Hz", "spi-rate"
+            )
 
     def _bits_late(self) -> int:
         """By how many bits the host lags the chip; -1 if it runs ahead."""

@@ -81,6 +81,8 @@ class FakeTIDA03050:
         """The host's reader for its streams."""
         self.lmt01 = FakeLMT01(clock, self._temperature_c.at, seed=seed)
         """The sensor on the shunt."""
+        # One list, so that clearing the board's clears the chips'.
+        self.lmt01.violations = self.adc.violations
         self.pulses = FakePulseInput(self.lmt01, clock)
         """The host's input for that sensor."""
 
@@ -114,7 +116,7 @@ class FakeTIDA03050:
     @property
     def violations(self) -> list[str]:
         """Harmful or undefined things the host did."""
-        return self.adc.violations + self.lmt01.violations
+        return self.adc.violations
 
     @property
     def true_current_a(self) -> float:

@@ -40,6 +40,7 @@ _LAST_LIMIT = 1 << 12
 
 # The way out of an unknown state begins with this word, which a pending mask frame swallows.
 _RECOVERY_WORD = 0x1800
+_RESET_WORD = 0x4200
 _INVALID_CODE = 0xA5A
 
 
@@ -48,7 +49,8 @@ class FakeADS7950:
 
     Where the datasheet is silent it does what is worst for a driver. A result that must be
     discarded has the right address and the code 0xA5A. The word after a reset and the one after
-    an alarm sequence are lost, and a power-down forgets the scan registers.
+    an alarm sequence are lost, which is a violation unless that word is 0x0000. A power-down
+    forgets the scan registers.
 
     `isolator_delay_s` is one crossing of an isolator; data makes two. A `seed` adds offset, gain
     error, non-linearity and noise. `ConfigError` for an unknown part or package, more inputs than
@@ -107,6 +109,7 @@ class FakeADS7950:
         self._reply = self._invalid_frames = 0
         self._powered_down = False
         self._roles = PinRoles()
+        self._unrepeated_loss = ""
         self._reset()
         if len(self.gpio) > 1:
             self.gpio[RANGE_GPIO].watch(self._on_range_pin)
@@ -183,7 +186,11 @@ class FakeADS7950:
             return
         self._selected = False
         if len(self._received) != 2:
-            note(self.violations, f"a frame had {8 * len(self._received)} clocks, not 16")
+            note(
+                self.violations,
+                f"a frame had {8 * len(self._received)} clocks, not 16",
+                "frame-length",
+            )
         elif self._dead_byte is None:
             self._end_frame(self._received[0] << 8 | self._received[1])
 
@@ -225,7 +232,7 @@ class FakeADS7950:
             self._double_range = bool(self._control & _RANGE_2)
         # The margin lets a 2.5 V reference that is a little high work on 5 V, as on TIPD201.
         if self._double_range and 2 * self._vref_v > 1.01 * self._supply_v:
-            note(self.violations, "Range 2 needs a supply of twice the reference")
+            note(self.violations, "Range 2 needs a supply of twice the reference", "range-supply")
 
     def _end_frame(self, word: int) -> None:
         self.words.append(word)
@@ -233,6 +240,9 @@ class FakeADS7950:
             self._update_alarms()
         if self._control & _POWER_DOWN:
             self._power_down()
+        if self._unrepeated_loss and word not in (_RECOVERY_WORD, _RESET_WORD):
+            note(self.violations, self._unrepeated_loss, "lost-word")
+        self._unrepeated_loss = ""
         self._take_word(word)
 
     def _update_alarms(self) -> None:
@@ -289,7 +299,7 @@ class FakeADS7950:
             note(self.violations, f"GPIO word {word:#06x}: {reason}")
         if word & RESET:
             self._invalid_frames = 1
-            self._take_word = lambda _: self._reset()
+            self._take_word = self._finish_reset
             return
         self._roles = pin_roles(word, len(self.gpio))
         self._obey_power_down_pin()
@@ -305,10 +315,20 @@ class FakeADS7950:
             limits = self._high_limits if word & _HIGH_LIMIT else self._low_limits
             limits[first_channel + (word >> 14)] = word & 0x3FF
         if word & _LAST_LIMIT:
-            self._take_word = self._lose_word
+            self._take_word = lambda lost: self._lose_word(lost, "an alarm sequence")
 
-    def _lose_word(self, word: int) -> None:
+    def _finish_reset(self, word: int) -> None:
+        self._reset()
+        self._lose_word(word, "a reset")
+
+    def _lose_word(self, word: int, after: str) -> None:
         self._take_word = self._obey
+        message = f"the word {word:#06x} straight after {after} was lost; send 0x0000 first"
+        if word == _RECOVERY_WORD:
+            # A recovery from an unknown state allows for this loss, as its next word will show.
+            self._unrepeated_loss = message
+        elif word:
+            note(self.violations, message, "lost-word")
 
     def _exists(self, channel: int) -> bool:
         if channel >= self.channels:

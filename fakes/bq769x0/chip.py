@@ -59,6 +59,8 @@ class FakeBQ769x0:
             noise_lsb=checks.within("noise_lsb", noise_lsb, 0, 1000),
             seed=seed,
         )
+        self.pack = pack
+        """The cells that it measures."""
         self.address = found.address
         """The part's 7-bit address."""
         self.crc = found.crc

@@ -112,7 +112,7 @@ class ScpiInstrument:
         raise ScpiError(-113)
 
     def _refuse(self, command: str, code: int) -> None:
-        note(self._violations, f"{command:.80}: {_ERRORS[code]}")
+        note(self._violations, f"{command:.80}: {_ERRORS[code]}", "scpi-error")
         if len(self._errors) < _QUEUE_LENGTH:
             self._errors.append(code)
         else:

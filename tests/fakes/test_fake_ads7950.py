@@ -180,6 +180,14 @@ def test_an_alarm_sequence_swallows_words_until_its_last_and_one_more():
     assert rig.tags(manual(2), manual(3), 0, 0) == [1, 1, 1, 3]
 
 
+@pytest.mark.parametrize("before", [(0xC000, 0x3FFF), (0x4200,)], ids=["alarms", "reset"])
+@pytest.mark.parametrize("word", [0x0000, manual(0), manual(2), 0x4010])
+def test_a_lost_word_is_a_violation_unless_it_is_empty(before, word):
+    rig = Rig()
+    rig.send(*before, word, 0)
+    assert [found.rule for found in rig.chip.violations] == ["lost-word"] * bool(word)
+
+
 def test_an_alarm_is_not_latched_and_shows_in_the_next_frame():
     rig = Rig()
     rig.send(0xC000, 0xB200, 0, 0x4010)
