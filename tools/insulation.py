@@ -1,10 +1,16 @@
-"""Reads a recorded trace of the insulation bridge, and puts a result into words."""
+"""One insulation measurement for a command: taking it, its samples as a table, and its words."""
 
 import math
 from pathlib import Path
 
 from packhal.bms.insulation import Estimate, InsulationResult, Trace
 from packhal.bms.insulation.trace import MAX_SAMPLES, from_rows
+from packhal.hal import ConfigError, PackhalError
+from packhal.tools.files import write_csv
+from packhal.tools.rig import Rig
+from packhal.tools.rig.loading import LoadedRig
+from packhal.tools.rig.supervision import insulation_monitor
+from packhal.tools.signals import stop_on_signals
 from packhal.tools.tables import Column, TableOptions, open_table
 
 _OUTPUT_LIMITS_V = (-50.0, 50.0)
@@ -17,6 +23,34 @@ _COLUMNS = (
     Column("battery_v", "V", aliases=("hv batt", "battery voltage"), limits=(-5e3, 5e3)),
 )
 _PREFIXES = {-4: "p", -3: "n", -2: "µ", -1: "m", 0: "", 1: "k", 2: "M", 3: "G", 4: "T"}
+
+
+def check_bridge(loaded: LoadedRig) -> None:
+    if not loaded.settings.measures_insulation:
+        raise ConfigError("--insulation needs a rig with an insulation bridge, such as demo-hv")
+
+
+def measure_insulation(rig: Rig) -> tuple[InsulationResult, Trace]:
+    """Closes the switches in turn, and leaves them open. `PackhalError` if it was cut short."""
+    monitor = insulation_monitor(rig.parts)
+    assert monitor is not None
+    with stop_on_signals(lambda _: monitor.stop()):
+        result = monitor.measure()
+        if result.changed:
+            result = monitor.measure()
+    if monitor.last_trace is None:
+        raise PackhalError(f"the insulation was not measured: {result.reason}")
+    return result, monitor.last_trace
+
+
+def write_trace(path: Path, trace: Trace, simulated: bool) -> None:
+    """As `read_trace` takes it."""
+    columns = [getattr(trace, column.name).tolist() for column in _COLUMNS]
+    with write_csv(path, [*(column.name for column in _COLUMNS), "simulated"]) as table:
+        table.write_all(
+            [round(time_s - columns[0][0], 7), int(s1), int(s2), *volts, int(simulated)]
+            for time_s, s1, s2, *volts in zip(*columns, strict=True)
+        )
 
 
 def read_trace(path: Path, options: TableOptions) -> Trace:
@@ -32,7 +66,7 @@ def read_trace(path: Path, options: TableOptions) -> Trace:
     return from_rows(rows)
 
 
-def describe(result: InsulationResult) -> str:
+def describe_result(result: InsulationResult) -> str:
     """A few aligned lines, leaving out what was not measured."""
     rows = {"status": f"{result.status}: {result.reason}" if result.reason else result.status}
     if result.ohm_per_volt is not None and min(result.r_pos.low, result.r_neg.low) > 0:

@@ -1,13 +1,16 @@
 """One set of measurements from every board of a rig, for `packhal read`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from packhal.bms.insulation import InsulationResult
 from packhal.bms.probes import Role
 from packhal.drivers.monitor import PackReadings
+from packhal.hal import ConfigError, PackhalError
 from packhal.tools.boards.registry import monitor_names
 from packhal.tools.boards.results import Reading
+from packhal.tools.insulation import describe_result, measure_insulation
 from packhal.tools.rig import Rig
 from packhal.tools.rig.supervision import by_rank
 
@@ -21,6 +24,7 @@ class RigReading:
     simulated: bool
     calibrated_channels: tuple[str, ...]
     pack: PackReadings | None = None
+    insulation: InsulationResult | None = None
     sensors: dict[str, float | None] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
@@ -47,6 +51,8 @@ class RigReading:
                 "balancing": pack.balancing,
                 "alarms": sorted(pack.alarms),
             }
+        if self.insulation is not None:
+            record["insulation"] = self.insulation.as_record()
         return record | self.leading
 
     def describe(self) -> Iterator[str]:
@@ -74,9 +80,12 @@ class RigReading:
         yield from (
             f"{name}: {why}" for name, why in self.reasons.items() if why not in self.failures
         )
+        if self.insulation is not None:
+            yield from ("", *describe_result(self.insulation).split("\n"))
 
 
-def read_once(rig: Rig) -> RigReading:
+def read_once(rig: Rig, *, insulation: bool = False) -> RigReading:
+    """Only `insulation` closes a switch."""
     whole = RigReading(simulated=rig.simulated, calibrated_channels=rig.calibration.channels)
     readings = {name: Reading() for name in rig.parts}
     for name, reading in readings.items():
@@ -88,21 +97,35 @@ def read_once(rig: Rig) -> RigReading:
         whole.sensors |= {sensor: value for sensor, (value, _) in reading.sensors.items()}
         whole.reasons |= reading.reasons
         whole.failures += reading.failures
+    whole.leading = _leading(rig, readings)
+    if insulation:
+        try:
+            whole.insulation, _ = measure_insulation(rig)
+        except ConfigError:
+            raise
+        except PackhalError as error:
+            whole.reasons["insulation"] = str(error)
+            whole.failures.append(str(error))
+    return whole
+
+
+def _leading(rig: Rig, readings: Mapping[str, Reading]) -> dict[str, float | None]:
+    settings, leading = rig.loaded.settings, {}
 
     def with_role(role: Role, boards: Iterable[str]) -> list[float | None]:
-        measurements = (each for board in boards for each in readings[board].sensors.values())
-        return [each.value for each in measurements if each.role is role]
+        found = (each for board in boards for each in readings[board].sensors.items())
+        return [value for name, (value, usual) in found if settings.role_of(name, usual) is role]
 
-    ranked, pack = [board.name for board in by_rank(rig.parts)], rig.loaded.settings.pack
+    ranked, pack = [board.name for board in by_rank(rig.parts)], settings.pack
     if pack is None:
-        whole.leading["pack_v"] = next(iter(with_role(Role.VOLTAGE, ranked)), None)
-        whole.leading["current_a"] = next(iter(with_role(Role.CURRENT, ranked)), None)
+        leading["pack_v"] = next(iter(with_role(Role.VOLTAGE, ranked)), None)
+        leading["current_a"] = next(iter(with_role(Role.CURRENT, ranked)), None)
     elif pack.current_sensor is not None and pack.current_sensor not in monitor_names():
         currents_a = with_role(Role.CURRENT, [pack.current_sensor])
-        whole.leading["current_a"] = next(iter(currents_a), None)
+        leading["current_a"] = next(iter(currents_a), None)
     if fets_c := [each for each in with_role(Role.FET_TEMPERATURE, ranked) if each is not None]:
-        whole.leading["fet_temperature_c"] = max(fets_c)
-    return whole
+        leading["fet_temperature_c"] = max(fets_c)
+    return leading
 
 
 def _amount(value: float | None, suffix: str) -> str:

@@ -225,14 +225,3 @@ def _unpack_times(data: bytes) -> Any:
     import numpy as np
 
     return np.frombuffer(data, "<f8").astype(np.float64)
-
-
-# Former names, until tools/ has switched.
-TapedI2C = TracedI2C
-TapedSPI = TracedSPI
-TapedPacedReader = TracedPacedReader
-TapedPulses = TracedPulses
-TapedInputPin = TracedInputPin
-TapedOutputPin = TracedOutputPin
-TapedGuardedOutputs = TracedGuardedOutputs
-TapedUart = TracedUart

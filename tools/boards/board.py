@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from packhal.bms.insulation import InsulationMonitor
-from packhal.bms.probes import Probe
+from packhal.bms.probes import Probe, Role
 from packhal.hal import ConfigError, DataError, I2CDevice, PackhalError, Scheduler, TunableSPIDevice
 from packhal.hal.diagnosis import Finding
 from packhal.hal.trace.recorder import Namer
@@ -20,7 +20,7 @@ from packhal.tools.boards.calibration import Calibration, Channel
 from packhal.tools.boards.checks import step, until_dead_end
 from packhal.tools.boards.connection import SIMULATED, Connection
 from packhal.tools.boards.results import Reading, SafeState
-from packhal.tools.boards.settings import RigSettings, check_name, unit_of
+from packhal.tools.boards.settings import RigSettings, SensorTable, check_name, unit_of
 from packhal.tools.boards.world import World
 from packhal.tools.toml import Table
 
@@ -122,20 +122,7 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
     def sensors(self) -> list[Probe]:
         """Its probes, with what the rig file says of each."""
         with self.blamed():
-            probes = [replace(probe, read=partial(self._checked, probe)) for probe in self.probes()]
-        tables = self.rig_settings.sensors
-        probes = [tables[p.name].apply(p) if p.name in tables else p for p in probes]
-        for probe in probes:
-            try:
-                check_name(probe.name)
-            except ValueError as error:
-                raise ConfigError(f"{self.name}: {error}") from None
-            if probe.role and not probe.name.endswith(unit := f"_{unit_of(probe.role)}"):
-                raise ConfigError(
-                    f"{probe.name} cannot have the role {probe.role}, "
-                    f"which is for a reading that ends in {unit}"
-                )
-        return probes
+            return [self._configured(probe) for probe in self.probes()]
 
     def insulation_monitor(self) -> InsulationMonitor | None:
         return None
@@ -151,7 +138,7 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
 
     def checks(self) -> Sequence[Check]:
         """For `doctor`. A check ends at its first `step` that fails, and the next one begins."""
-        return [self._check_sensors]
+        return [self.check_sensors]
 
     def make_safe(self) -> SafeState:
         return {}
@@ -205,6 +192,23 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
                 raise
             raise PackhalError(f"{self.name}: the plug-in {module} failed: {error!r}") from error
 
+    def _configured(self, probe: Probe) -> Probe:
+        try:
+            check_name(probe.name)
+            role = None if probe.role is None else Role(probe.role)
+        except ValueError as error:
+            raise ConfigError(f"{self.name}: {error}") from None
+        if not 0 < probe.period_s < math.inf:
+            raise ConfigError(f"{probe.name}: period_s must be above 0, not {probe.period_s}")
+        probe = replace(probe, read=partial(self._checked, probe), role=role)
+        probe = self.rig_settings.sensors.get(probe.name, SensorTable()).apply(probe)
+        if probe.role and not probe.name.endswith(unit := f"_{unit_of(probe.role)}"):
+            raise ConfigError(
+                f"{probe.name} cannot have the role {probe.role}, "
+                f"which is for a reading that ends in {unit}"
+            )
+        return probe
+
     def _checked(self, probe: Probe) -> float:
         """NaN is neither above nor below a limit, so it would never trip."""
         with self.blamed():
@@ -213,7 +217,7 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
             raise DataError(f"{probe.name} gave {value!r:.60}, which is no measurement")
         return float(value)
 
-    def _check_sensors(self) -> Iterator[Finding]:
+    def check_sensors(self) -> Iterator[Finding]:
         mend = "check its supply and its wires, and its table in the rig file"
         with step("answers", mend):
             probes = self.sensors()

@@ -65,12 +65,32 @@ _CHEMISTRIES = {"lifepo4": "lfp", "lifepo": "lfp", "ncm": "nmc", "linimncoo2": "
 
 
 def _chemistry(typed: object) -> object:
-    return _CHEMISTRIES.get(plain_word(typed), typed) if isinstance(typed, str) else typed
+    word = plain_word(typed) if isinstance(typed, str) else ""
+    if word in ("lto", "lithiumtitanate"):
+        raise ValueError(
+            "lithium titanate cannot be protected: it is full at 2.8 V, and the bq769x0's "
+            "overvoltage trip goes no lower than 3.15 V"
+        )
+    if word in ("lihv", "sodium", "sodiumion", "naion"):
+        raise ValueError(
+            f'there is no preset for {typed}: use chemistry = "nmc", and under [limits] give '
+            "custom_window = true with your cells' own overvoltage_v and undervoltage_v"
+        )
+    return _CHEMISTRIES.get(word, typed)
+
+
+def _cells(count: int) -> int:
+    if count > 15:
+        raise ValueError(
+            f"{count} cells cannot be monitored: the largest chip, the bq76940, has 15 inputs and "
+            "cannot be stacked"
+        )
+    return count
 
 
 class PackTable(Table):
     chemistry: Annotated[Literal["nmc", "nca", "lfp"], BeforeValidator(_chemistry)]
-    cells: Annotated[int, Field(ge=3, le=15)]
+    cells: Annotated[int, Field(ge=3), AfterValidator(_cells)]
     capacity_ah: Annotated[float, Field(ge=0.01, le=10_000)]
     parallel: Annotated[int, Field(ge=1, le=1000)] = 1
     gauge: Literal["model", "counting"] = "model"
@@ -138,6 +158,11 @@ class RigSettings(Table):
     def key_of(self, at: Connection) -> str:
         """By identity, since all simulated connections are equal."""
         return next(key for key, each in self.connections.items() if each is at)
+
+    def role_of(self, sensor: str, usual: Role | None = None) -> Role | None:
+        """The role that `[sensors]` gives a reading, or else its `usual` one."""
+        table = self.sensors.get(sensor)
+        return table.role if table and "role" in table.model_fields_set else usual
 
     def pack_limits(self) -> Limits:
         assert self.pack is not None

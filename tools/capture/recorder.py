@@ -15,6 +15,7 @@ from packhal.tools.boards.adc import AdcBoard, Rows, Source
 from packhal.tools.boards.registry import built_in_boards
 from packhal.tools.capture.formats import check_name, open_capture
 from packhal.tools.files import check_writable, refuse_existing
+from packhal.tools.insulation import check_bridge, describe_result, measure_insulation, write_trace
 from packhal.tools.progress import progress
 from packhal.tools.rig import Rig
 from packhal.tools.rig.loading import LoadedRig
@@ -97,6 +98,10 @@ class Tally:
 
 
 def choose_board(settings: RigFile, name: str | None) -> str:
+    if name is not None and _is_bridge(settings, name):
+        raise ConfigError(
+            f"the {name} is recorded by `packhal capture --insulation`, which closes its switches"
+        )
     boards = [board.name for board in by_rank(settings.parts()) if isinstance(board, AdcBoard)]
     if not boards:
         kinds = [kind for kind, board in built_in_boards().items() if issubclass(board, AdcBoard)]
@@ -117,11 +122,7 @@ def adc_of(rig: Rig, name: str) -> AdcBoard[Any, Any]:
 def capture(loaded: LoadedRig, request: Request) -> None:
     """Stops at a signal. After an error it reports what the file holds, and then raises."""
     board = choose_board(loaded.settings, request.board)
-    path = request.out or Path(f"capture-{board}-{time.strftime('%Y%m%d-%H%M%S')}.csv")
-    check_name(path)
-    check_writable(path)
-    if not request.force:
-        refuse_existing(path)
+    path = _output(request, board)
     tally = Tally(simulated=loaded.settings.simulated, board=board, file=str(path))
     signals: list[str] = []
     try:
@@ -145,6 +146,41 @@ def capture(loaded: LoadedRig, request: Request) -> None:
             _report(tally, request.json)
         raise
     _report(tally, request.json)
+
+
+def capture_insulation(loaded: LoadedRig, request: Request) -> None:
+    check_bridge(loaded)
+    if request.count or request.duration_s or request.rate_sps:
+        raise ConfigError("--insulation sets its own pace: leave out --samples, --for and --rate")
+    if request.board is not None and not _is_bridge(loaded.settings, request.board):
+        raise ConfigError(f"{request.board!r:.60} is not this rig's insulation bridge")
+    if request.out is not None and request.out.suffix.lower() != ".csv":
+        raise ConfigError(f"with --insulation, --out must end in .csv, not {request.out}")
+    path = _output(request, "insulation")
+    with connect(loaded, trace=request.trace, armed=True) as rig:
+        result, trace = measure_insulation(rig)
+    write_trace(path, trace, rig.simulated)
+    samples = len(trace.time_s)
+    if request.json:
+        facts = {"simulated": rig.simulated, "file": str(path), "samples": samples}
+        print(json_line(facts | {"insulation": result.as_record()}))
+    else:
+        print(printable(f"{'SIMULATED: ' * rig.simulated}{samples} samples in {path}"))
+        print(describe_result(result))
+
+
+def _is_bridge(settings: RigFile, name: str) -> bool:
+    board = settings.parts().get(name.lower())
+    return board is not None and board.measures_insulation
+
+
+def _output(request: Request, what: str) -> Path:
+    path = request.out or Path(f"capture-{what}-{time.strftime('%Y%m%d-%H%M%S')}.csv")
+    check_name(path)
+    check_writable(path)
+    if not request.force:
+        refuse_existing(path)
+    return path
 
 
 def _blocks(

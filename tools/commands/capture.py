@@ -35,6 +35,14 @@ def capture(
             help="By default the rig's, or the bus's fastest for an ADC with no rate of its own.",
         ),
     ] = None,
+    insulation: Annotated[
+        bool,
+        typer.Option(
+            "--insulation",
+            help="Record one insulation measurement, for `packhal insulation solve`. "
+            "This closes the high-voltage switches.",
+        ),
+    ] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace a file that exists.")] = False,
     json: JsonOption = False,
     trace: TraceOption = None,
@@ -46,7 +54,7 @@ def capture(
     if duration_s == math.inf:
         raise ConfigError("--for must be a time that ends; leave it out to go on until Ctrl-C")
     loaded = load_rig(rig)
-    if loaded.settings.simulated and count is None and duration_s is None:
+    if loaded.settings.simulated and not insulation and count is None and duration_s is None:
         raise ConfigError("a simulation runs as fast as it can: give --samples or --for")
     request = recorder.Request(
         board=board,
@@ -58,7 +66,7 @@ def capture(
         json=json,
         trace=trace,
     )
-    recorder.capture(loaded, request)
+    (recorder.capture_insulation if insulation else recorder.capture)(loaded, request)
 
 
 def register(app: typer.Typer) -> None:

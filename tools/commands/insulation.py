@@ -60,7 +60,7 @@ def solve(
     """
     from packhal.bms import insulation
     from packhal.drivers.boards.tida01513 import BridgeCircuit
-    from packhal.tools.insulation import describe, read_trace
+    from packhal.tools.insulation import describe_result, read_trace
 
     circuit = _given(
         series_pos_ohm=series_ohm,
@@ -88,7 +88,7 @@ def solve(
     settings = insulation.InsulationSettings(method=insulation.Method(method), **limits)
     samples = read_trace(trace, table_options(column, unit, decimal))
     result = insulation.solve(samples, bridge, settings)
-    print(json_line(result.as_record()) if json else describe(result))
+    print(json_line(result.as_record()) if json else describe_result(result))
 
 
 def _given(**options: float | None) -> dict[str, float]:

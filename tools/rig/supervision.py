@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from packhal.bms.gauge import DEFAULT_MODELS, CountingGauge, Gauge, ModelGauge, load_cell_model
+from packhal.bms.insulation import InsulationMonitor
 from packhal.bms.pack import Pack
 from packhal.bms.probes import Probe, Role
 from packhal.bms.supervisor import Supervisor
@@ -25,8 +26,7 @@ def build_supervisor(
     loaded: LoadedRig, boards: Mapping[str, AnyBoard], clock: Scheduler, *, recorded: bool
 ) -> Supervisor:
     settings, monitor = loaded.settings, monitor_of(boards)
-    bridges = (board.insulation_monitor() for board in boards.values())
-    insulation = next(filter(None, bridges), None)
+    insulation = insulation_monitor(boards)
     return Supervisor(
         clock,
         _pack(loaded, monitor, recorded) if monitor else None,
@@ -34,6 +34,10 @@ def build_supervisor(
         insulation=insulation,
         epoch_s=0.0 if settings.simulated else None,
     )
+
+
+def insulation_monitor(boards: Mapping[str, AnyBoard]) -> InsulationMonitor | None:
+    return next(filter(None, (board.insulation_monitor() for board in boards.values())), None)
 
 
 def by_rank(boards: Mapping[str, AnyBoard]) -> list[AnyBoard]:
@@ -56,7 +60,7 @@ def gather_probes(settings: RigFile, boards: Mapping[str, AnyBoard]) -> list[Pro
                 )
             if probe.role is Role.CURRENT:
                 if has_current() or (pack and pack.current_sensor != board.name):
-                    aside = board.on_branch and probe.name not in _given_roles(settings)
+                    aside = board.on_branch and settings.role_of(probe.name) is None
                     probe = replace(probe, role=None if aside else Role.SECOND_CURRENT)
                 elif pack:
                     probe = replace(probe, period_s=_PACK_CURRENT_PERIOD_S)
@@ -70,10 +74,6 @@ def gather_probes(settings: RigFile, boards: Mapping[str, AnyBoard]) -> list[Pro
             f'pack.current_sensor: [{pack.current_sensor}] has no reading with the role "current"'
         )
     return list(found.values())
-
-
-def _given_roles(settings: RigFile) -> list[str]:
-    return [name for name, table in settings.sensors.items() if table.role]
 
 
 def _pack(loaded: LoadedRig, monitor: MonitorBoard[Any, Any], recorded: bool) -> Pack:

@@ -1,10 +1,11 @@
 """An LMT01 by itself."""
 
-from functools import partial
+from collections.abc import Iterator
 
 from packhal.bms.probes import Probe, Role
 from packhal.drivers.lmt01 import LMT01
 from packhal.fakes.lmt01 import FakeLMT01
+from packhal.hal.diagnosis import Finding
 from packhal.tools.boards.board import Board, Check, InitChoices
 from packhal.tools.boards.chips import LMT01Table
 from packhal.tools.boards.settings import SensorTable
@@ -41,7 +42,12 @@ pulses = "{choices.buses["lmt01"]}"
         return [self.table.apply(probe)]
 
     def checks(self) -> list[Check]:
-        return [partial(self.table.check, lambda: self.driver.read_temperature_c())]
+        return [self._check]
+
+    def _check(self) -> Iterator[Finding]:
+        yield from self.table.check(lambda: self.driver.read_temperature_c())
+        if any(probe.low is not None or probe.high is not None for probe in self.sensors()):
+            yield from self.check_sensors()
 
 
 BOARD = LMT01Board

@@ -93,7 +93,7 @@ spi = "{choices.buses["tipd201"]}"
             isolator_delay_s=table.isolator_delay_s,
             seed=world.seed,
         )
-        if pack and (about := self.rig_settings.sensors.get("tipd201_battery_v")) and about.role:
+        if pack and self.rig_settings.role_of("tipd201_battery_v"):
             fake.battery_v = world.battery_v
         world.attach(table.spi, fake.spi)
         return fake

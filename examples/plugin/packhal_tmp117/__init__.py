@@ -1,0 +1,1 @@
+"""TI's TMP117 temperature sensor, as a board for packhal."""

@@ -1,0 +1,1 @@
+from support.plugins import example, install  # noqa: F401
