@@ -13,8 +13,7 @@ from packhal.tools.boards.results import Reading
 from packhal.tools.insulation import describe_result, measure_insulation
 from packhal.tools.rig import Rig
 from packhal.tools.rig.supervision import by_rank
-
-_UNITS = {"v": ("V", 3), "a": ("A", 3), "c": ("°C", 1)}
+from packhal.tools.units import unit_of
 
 
 @dataclass(slots=True, kw_only=True)
@@ -71,8 +70,10 @@ class RigReading:
             rows["balancing"] = ", ".join(map(str, pack.balancing)) or "none"
             rows["alarms"] = ", ".join(sorted(pack.alarms)) or "none"
         for name, value in self.sensors.items():
-            label, _, unit = name.rpartition("_")
-            rows[label.replace("_", " ")] = _amount(value, unit)
+            label = name.rpartition("_")[0].replace("_", " ")
+            rows[label if unit_of(name).symbol and label not in rows else name] = _amount(
+                value, name
+            )
         if rows and self.calibrated_channels:
             rows["calibrated"] = ", ".join(self.calibrated_channels)
         width = max(map(len, rows), default=0)
@@ -128,6 +129,8 @@ def _leading(rig: Rig, readings: Mapping[str, Reading]) -> dict[str, float | Non
     return leading
 
 
-def _amount(value: float | None, suffix: str) -> str:
-    unit, digits = _UNITS.get(suffix, (suffix, 3))
-    return f"{'-':>8}" if value is None else f"{value:8.{digits}f} {unit}"
+def _amount(value: float | None, name: str) -> str:
+    if value is None:
+        return f"{'-':>8}"
+    unit = unit_of(name)
+    return f"{value:8.{1 if unit.measures == 'temperature' else 3}f} {unit.symbol}".rstrip()

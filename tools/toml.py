@@ -1,6 +1,7 @@
 """Reads users' TOML files into pydantic models, with errors that name the key and the cure."""
 
 import difflib
+import math
 import re
 import tomllib
 import types
@@ -14,6 +15,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from packhal.hal import ConfigError
+from packhal.tools.duration import seconds
 from packhal.tools.text import read_text
 
 MAX_BYTES = 64 * 1024
@@ -30,6 +32,7 @@ _SYNTAX_HINTS = (
     (re.compile(r"=\s*-?\d+,\d"), "write numbers with a decimal point, not a comma"),
     (re.compile(r'=\s*"[^"]*\\'), "write a path with / or inside 'single quotes'"),
     (re.compile(r"=\s*(True|False|TRUE|FALSE)\b"), "write true and false in lower case"),
+    (re.compile(r"_s\s*=\s*[\d.]+\s*[dhms]"), 'put a time with a unit in quotes, as in "5m"'),
     (re.compile(r"=\s*-?[\d.]+\s*[^\W\de]"), "leave the unit out: it is in the key's name"),
     (re.compile(r"=\s*[A-Za-z/]"), "put text in quotes"),
 )
@@ -60,12 +63,16 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _accept_spellings(cls, data: object) -> object:
-        """A choice may have any case, and a space, - or _ between its words."""
+        """A choice may have any case, and a space or - in place of _. A time may be "5m"."""
         if not isinstance(data, dict):
             return data
         meant = dict(data)
         for key, typed in data.items():
-            if isinstance(typed, str) and key in cls.model_fields:
+            if not (isinstance(typed, str) and key in cls.model_fields):
+                continue
+            if key.endswith("_s") and not math.isnan(time_s := seconds(typed)):
+                meant[key] = time_s
+            else:
                 choices = _choices(cls.model_fields[key].annotation)
                 meant[key] = next((c for c in choices if plain_word(c) == plain_word(typed)), typed)
         return meant

@@ -13,6 +13,7 @@ from packhal.tools.rig import open_rig
 from packhal.tools.rig.calibration import read_entries, save_entries
 from support.lab import REAL_RIG, press_ctrl_c, sets
 from support.rigs import SIMULATED_PACK, write_rig
+from support.wired_rigs import init_rig, on_ftdi
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -290,3 +291,18 @@ def test_simulated_boards_meet_tis_figures_only_once_corrected(monkeypatch):
     for test, limit in LIMITS_PERCENT.items():
         assert max(errors[test, True]) <= limit < max(errors[test, False]), test
     assert errors["TIDA-03050 at 50 C", False] == pytest.approx([0.24, 0.24], abs=0.025)
+
+
+def test_a_real_rig_that_was_copied_without_its_calibration_is_noticed(packhal, folder):
+    rig = init_rig(folder, "ftdi", ["tida00449"])
+    from_table(packhal, "current (A),voltage (mV)\n0,0\n10,5.2\n", "tida00449.shunt")
+    (folder / "etc").mkdir()
+    copy = write_rig(folder / "etc", rig.read_text(encoding="utf-8"))
+    for path, is_missing in ((rig, False), (copy, True)):
+        with on_ftdi(path):
+            outcomes = (
+                packhal("doctor", path, "--json"),
+                packhal("run", path, "--for", 0.2, "--json", "--store", path.with_suffix(".db")),
+            )
+        for outcome in outcomes:
+            assert (outcome.status, "current trips rest on" in outcome.out) == (0, is_missing)

@@ -8,7 +8,7 @@ from support.wired_rigs import command, init_rig, on_ftdi
 
 def test_read_closes_the_switches_only_on_request(tmp_path):
     rig = init_rig(tmp_path, "ftdi", ["tida01513"])
-    rig.write_text(rig.read_text(encoding="utf-8") + "[insulation]\nmax_phase_s = 0.3\n")
+    rig.write_text(rig.read_text(encoding="utf-8") + "[insulation]\nmax_phase_s = 0.5\n")
     with on_ftdi(rig) as boards:
         assert "R+" not in command(tmp_path, "read", rig)[1]
         assert not boards.a_switch_has_closed

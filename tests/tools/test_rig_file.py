@@ -1,6 +1,6 @@
-import contextlib
 import itertools
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -58,6 +58,7 @@ SHUNT = 'version = 1\n[tida03050]\nspi = "/dev/spidev0.0"\n'
         (SIMULATED_PACK + 'boot = "GPIO4"', "wholly simulated or wholly real"),
         (SIMULATED_PACK.replace("version = 1", ""), "version = 1"),
         (SIMULATED_PACK.replace("version = 1", "version = 2"), "later packhal"),
+        (SIMULATED_PACK.replace("version = 1", "version = 0"), "0 is not valid; write 1"),
         (PACK + '[tida00449]\ni2c = "1"', 'tida00449.i2c: .* write it like "/dev/i2c-1"'),
         (PACK + 'current_sensor = "tipd201"\n[tida00449]\ni2c = "simulated"', r"no \[tipd201\]"),
         (
@@ -65,6 +66,12 @@ SHUNT = 'version = 1\n[tida03050]\nspi = "/dev/spidev0.0"\n'
             "tida00449_uart.baud: missing: TI does not publish it",
         ),
         (PACK, "names no board"),
+        (SIMULATED_PACK.replace('"nmc"', '"LTO"'), "no lower than 3.15 V"),
+        (SIMULATED_PACK.replace('"nmc"', '"Na-ion"'), "custom_window = true"),
+        (SIMULATED_PACK.replace("cells = 10", "cells = 16"), "15 inputs and cannot be stacked"),
+        (SIMULATED_PACK.replace("cells = 10", "cells = 2"), "pack.cells: must be 3 or more, not 2"),
+        (SIMULATED_PACK + "thermistors = []", "has 0 entries, and must have at least 1"),
+        (SIMULATED_PACK + "[limits]\nretry_delay_s = 5m", 'in quotes, as in "5m"'),
         ('version = 1\n[tida00449]\ni2c = "simulated"', "pack: missing"),
         ('version = 1\ntipd201 = "simulated"', r"write \[tipd201\] on a line"),
         (SHUNT + "shunt_ppm_per_k = 50", r"add \[tida03050.lmt01\]"),
@@ -89,6 +96,16 @@ def test_a_file_from_notepad_just_works(tmp_path, encoding):
     path = tmp_path / "notepad.toml"
     path.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert load_rig(path).settings == load_rig(write_rig(tmp_path, text)).settings
+
+
+@pytest.mark.parametrize("typed", ["LFP", "lifepo4", "LiFePO4"])
+def test_what_people_type_is_understood(tmp_path, packhal, typed):
+    text = SIMULATED_PACK.replace("nmc", typed) + '[limits]\nretry_delay_s = "1m 30s"'
+    settings = load_rig(write_rig(tmp_path, text)).settings
+    assert (settings.pack.chemistry, settings.pack_limits().retry_delay_s) == ("lfp", 90)
+    path = tmp_path / "new.toml"
+    assert packhal("init", path, "--chemistry", typed, "--board", "TIDA-00449").status == 0
+    assert load_rig(path).settings.pack.chemistry == "lfp"
 
 
 def test_a_calibration_file_is_not_offered_as_a_rig(tmp_path):
@@ -145,8 +162,12 @@ def test_any_damage_gives_a_rig_or_a_clear_error(tmp_path, data):
         key = lines[index].partition("=")[0]
         values = st.sampled_from(VALUES).map(lambda value, key=key: f"{key}= {value}")
         lines[index] = data.draw(values | st.text(max_size=12))
-    with contextlib.suppress(ConfigError):
-        assert load_rig(write_rig(tmp_path, "\n".join(lines))).settings.boards
+    try:
+        told = " ".join(load_rig(write_rig(tmp_path, "\n".join(lines))).settings.boards)
+    except ConfigError as error:
+        told = str(error)
+    assert told
+    assert not re.search("should (be|have)|validation|valid (integer|number|string)", told)
 
 
 def test_a_board_that_the_rig_lacks_is_named():

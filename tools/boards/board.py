@@ -20,7 +20,7 @@ from packhal.tools.boards.calibration import Calibration, Channel
 from packhal.tools.boards.checks import step, until_dead_end
 from packhal.tools.boards.connection import SIMULATED, Connection
 from packhal.tools.boards.results import Reading, SafeState
-from packhal.tools.boards.settings import RigSettings, SensorTable, check_name, unit_of
+from packhal.tools.boards.settings import RigSettings, SensorTable, check_name, suffix_of
 from packhal.tools.boards.world import World
 from packhal.tools.toml import Table
 
@@ -202,7 +202,7 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
             raise ConfigError(f"{probe.name}: period_s must be above 0, not {probe.period_s}")
         probe = replace(probe, read=partial(self._checked, probe), role=role)
         probe = self.rig_settings.sensors.get(probe.name, SensorTable()).apply(probe)
-        if probe.role and not probe.name.endswith(unit := f"_{unit_of(probe.role)}"):
+        if probe.role and not probe.name.endswith(unit := f"_{suffix_of(probe.role)}"):
             raise ConfigError(
                 f"{probe.name} cannot have the role {probe.role}, "
                 f"which is for a reading that ends in {unit}"

@@ -20,7 +20,7 @@ from packhal.hal.trace.steps import Step
 from packhal.tools.boards.backend import Backend
 from packhal.tools.boards.checks import step, verdict
 from packhal.tools.boards.connection import Kind, PinConnection, PulseConnection
-from packhal.tools.boards.settings import SensorTable, unit_of
+from packhal.tools.boards.settings import SensorTable, suffix_of
 from packhal.tools.boards.world import World
 from packhal.tools.toml import Table
 
@@ -100,13 +100,13 @@ class ScaledChannel(SensorTable):
     def _check_scale(self) -> Self:
         if not 1e-9 <= abs(self.scale) <= 1e9:
             raise ValueError(f"scale must be from 1e-9 to 1e9 in size, not {self.scale:g}")
-        if self.role and self.suffix != unit_of(self.role):
+        if self.role and self.suffix != suffix_of(self.role):
             raise ValueError(f"the role {self.role} does not go with the unit {self.unit}")
         return self
 
     @property
     def suffix(self) -> str:
-        return (self.unit or (unit_of(self.role) if self.role else "v")).lower()
+        return (self.unit or (suffix_of(self.role) if self.role else "v")).lower()
 
     def probe(self, board: str, name: str, read_v: Callable[[], float]) -> Probe:
         quantity = f"{name.removesuffix(f'_{self.suffix}')}_{self.suffix}"

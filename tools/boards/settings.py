@@ -136,7 +136,7 @@ class SensorTable(Table):
         return replace(probe, **{key: getattr(self, key) for key in keys})
 
 
-def unit_of(role: Role) -> str:
+def suffix_of(role: Role) -> str:
     """How the name of a reading with this role ends."""
     return {"current": "a", "voltage": "v", "temperature": "c"}[role.rpartition("_")[2]]
 

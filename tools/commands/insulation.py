@@ -59,7 +59,7 @@ def solve(
     0 whenever it could be read, whatever the insulation is like. Defaults are in brackets.
     """
     from packhal.bms import insulation
-    from packhal.drivers.boards.tida01513 import BridgeCircuit
+    from packhal.drivers.insulation_bridge import BridgeCircuit
     from packhal.tools.insulation import describe_result, read_trace
 
     circuit = _given(

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from packhal.bms.protection import Limits
 from packhal.hal import ConfigError
@@ -17,10 +16,6 @@ from packhal.tools.toml import nearest
 
 _USUAL_BUSES = {"i2c": "/dev/i2c-1", "spi": "/dev/spidev0.0"}
 _USUAL_ADAPTER = "ftdi://ftdi:232h/1"
-
-
-def PackChoice(chemistry: Any, cells: int, capacity_ah: float) -> PackTable:
-    return PackTable(chemistry=chemistry, cells=cells, capacity_ah=capacity_ah)
 
 
 def rig_text(host: str, names: Sequence[str], pack: PackTable) -> str:

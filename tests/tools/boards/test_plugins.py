@@ -6,6 +6,7 @@ from packhal.fakes.faults import BusFault
 from packhal.fakes.ftdi import FakeAdapter, FakeUsb
 from packhal.fakes.tida00449 import FakeTIDA00449
 from packhal.hal import ConfigError, DataError
+from packhal.hal.trace import Replay
 from support.rigs import PACK, SIMULATED_PACK, write_rig
 
 NAME = "tmp117_temperature_c"
@@ -59,8 +60,6 @@ def test_a_bus_stuck_low_is_no_temperature(example, tmp_path):
 
 
 def test_its_traffic_is_traced_and_replayed(example, tmp_path):
-    from packhal.hal.trace import Replay
-
     path, trace = write_rig(tmp_path, example), tmp_path / "bus.trace"
     with open_rig(path, trace=trace) as rig:
         rig.simulation.tmp117.temperature_c = lambda _: 31.5
