@@ -305,4 +305,6 @@ def test_a_real_rig_that_was_copied_without_its_calibration_is_noticed(packhal, 
                 packhal("run", path, "--for", 0.2, "--json", "--store", path.with_suffix(".db")),
             )
         for outcome in outcomes:
-            assert (outcome.status, "current trips rest on" in outcome.out) == (0, is_missing)
+            assert (outcome.status, "current trips rest on" in outcome.out) == (0, is_missing), (
+                outcome.err
+            )

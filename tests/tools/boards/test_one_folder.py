@@ -1,12 +1,14 @@
 """A board is its folder and its line in `BUILT_IN_BOARDS`."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import packhal
+from packhal.tools.boards import BUILT_IN_BOARDS
 from support.plugins import EXAMPLE
 
 SCRIPT = """\
@@ -46,3 +48,15 @@ def test_adding_and_removing_boards_touches_nothing_else(tmp_path):
     assert json.loads(statuses) == [0, 0, 0, 0, 2, 0], done.stderr
     assert "tipd201: unknown key" in done.stderr
     assert json.loads(record)["sensors"] == {"tmp117_temperature_c": 25.0}
+
+
+def test_nothing_imports_a_boards_folder():
+    tools = Path(packhal.__file__).parent / "tools"
+    reaching = re.compile(rf"tools\.boards(?:\.| import )({'|'.join(BUILT_IN_BOARDS)})\b")
+    found = {
+        (path.parent.name, board)
+        for path in tools.rglob("*.py")
+        for board in reaching.findall(path.read_text(encoding="utf-8"))
+    }
+    assert found
+    assert [(folder, board) for folder, board in found if folder != board] == []
