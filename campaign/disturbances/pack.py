@@ -117,8 +117,8 @@ def leaking_cell(world: World, draw: Random) -> Iterator[None]:
     world.pack.leak_cell(cell, None)
 
 
-def frozen_cell(world: World, draw: Random) -> Iterator[None]:
-    cell = _any_cell(world, draw)
+def frozen_cell(world: World, _: Random) -> Iterator[None]:
+    cell = odd_cell(world)
     world.pack.freeze_reading(cell)
     with condition(world, "cell_frozen"):
         yield
@@ -136,7 +136,7 @@ def weak_cell(world: World, draw: Random) -> Iterator[None]:
     capacity, resistance = draw.uniform(0.3, 0.9), draw.uniform(1.2, 4)
     _jump(world)
     world.conditions.add("worn_cell")
-    world.pack.weaken_cell(_odd_cell(world), capacity=capacity, resistance=resistance)
+    world.pack.weaken_cell(odd_cell(world), capacity=capacity, resistance=resistance)
     yield
 
 
@@ -206,7 +206,7 @@ def back_to_normal(world: World, _: Random) -> Iterator[None]:
 
 
 def _cell_at(world: World, voltage_v: float) -> Iterator[None]:
-    cell = _odd_cell(world)
+    cell = odd_cell(world)
     soc = world.pack.socs[cell - 1]
     _jump(world)
     world.pack.set_rest_voltage(voltage_v, cell)
@@ -222,8 +222,8 @@ def _jump(world: World) -> None:
         world.after(0.3, lambda: world.conditions.discard("cells_jumped"))
 
 
-def _odd_cell(world: World) -> int:
-    """Always the same one: two neighbours that stray in opposite directions are an open wire."""
+def odd_cell(world: World) -> int:
+    """Always the same one, so that a worn cell is also the one whose reading fails."""
     return int(world.rig["simulation"].get("seed", 0)) % world.pack.series + 1
 
 

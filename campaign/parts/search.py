@@ -12,8 +12,8 @@ _HOURS = "1"
 # Each climb starts where its score is above zero, or could be.
 _STARTS = {
     "fet_temperature": "application=e-bike,capacity_ah=20,ambient_c=38,begins=use,soc=0.9",
-    "overcharge": "application=tool,charger=too-high,soc=0.9,begins=charge,failure=frozen-cell",
-    "overdischarge": "application=tool,load=ignores,soc=0.2,begins=use,failure=frozen-cell",
+    "overcharge": "application=tool,soc=0.6,wear=unequal,begins=charge,failure=frozen-cell",
+    "overdischarge": "application=tool,wear=aged,soc=0.6,begins=use,failure=frozen-cell",
     "cold_charge": "application=e-bike,ambient_c=-8,charger=too-strong,load=ignores,begins=use",
     "hot_discharge": "application=tool,ambient_c=38,load=ignores,begins=use,soc=0.9",
     "discharge_overload": "application=tool,load=too-strong,begins=use,soc=0.9",

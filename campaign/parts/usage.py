@@ -17,6 +17,7 @@ _SOUND = (
 _NMC_BIKE = "application=e-bike,chemistry=nmc,cells=10,capacity_ah=20,shunt_mohm=0.5,limits=stated"
 _TOOL = "application=tool,chemistry=nmc,cells=5,capacity_ah=2,shunt_mohm=0.5,hours=1.5"
 _SOLAR = "application=solar,chemistry=lfp,cells=8,capacity_ah=280,shunt_mohm=0.25,hours=5"
+_HOB = "application=hob,chemistry=lfp,cells=8,capacity_ah=100,shunt_mohm=0.5,limits=stated"
 _STANDBY = "application=standby,cells=4,capacity_ah=2,shunt_mohm=0.5,hours=5,wear=unequal,soc=0.9"
 
 # Hard situations that a draw would seldom hit. Each differs from a sound pack in what it names.
@@ -25,13 +26,16 @@ _NAMED = {
     "frozen-ride": f"{_NMC_BIKE},ambient_c=-8,soc=0.9,begins=use,hours=1,charger=too-strong",
     "ride-until-empty": f"{_NMC_BIKE},soc=0.2,begins=use,hours=2",
     "open-top-wire": f"{_STANDBY},chemistry=nmc,wear=new,failure=open-top-wire",
-    "frozen-cell": f"{_TOOL},failure=frozen-cell,soc=0.2,begins=charge,charger=too-high",
+    "frozen-cell": f"{_TOOL},failure=frozen-cell,wear=unequal,soc=0.2,begins=charge",
     "stalled-tool": f"{_TOOL},load=too-strong,soc=0.9,begins=use",
+    "empty-tool": f"{_TOOL},limits=stated,wear=aged,soc=0.2,begins=use",
     "obedient-tool": f"{_TOOL},load=obeys,charger=obeys,soc=0.9,begins=use",
     "overheated-cell": f"{_TOOL},failure=overheated,soc=0.2,begins=charge",
     "drained-cell": f"{_TOOL},wear=drained,begins=charge",
     "leaking-cell": f"{_STANDBY},chemistry=nmc,wear=new,failure=leak,hours=2",
     "frost-and-sun": f"{_SOLAR},limits=stated,ambient_c=-8,soc=0.6,begins=charge",
+    "frost-and-hob": f"{_HOB},ambient_c=-8,soc=0.6",
+    "full-and-hob": f"{_HOB},soc=0.99,charger=too-high",
     "big-pack-presets": f"{_SOLAR},soc=0.2,begins=charge,charger=obeys,load=obeys",
     "empty-lfp": f"{_SOLAR},limits=stated,wear=aged,soc=0.01,begins=use,hours=14",
     "cautious-lfp": f"{_SOLAR},limits=cautious,soc=0.99,begins=charge,hours=14",

@@ -63,6 +63,14 @@ def solar(draw: Random, charge_first: bool) -> Iterator[Demand]:
         yield from demands
 
 
+def hob(draw: Random, charge_first: bool) -> Iterator[Demand]:
+    """Full sun, and a load that turns the current round again and again."""
+    period_s = draw.choice((1.013, 3.1))
+    while True:
+        yield Demand(period_s / 2, 1.0, 0.7)
+        yield Demand(period_s / 2, 0.0, 0.7)
+
+
 def standby(draw: Random, charge_first: bool) -> Iterator[Demand]:
     """Left on its charger."""
     while True:

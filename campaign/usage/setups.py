@@ -32,6 +32,7 @@ _APPLICATIONS = {
     "solar": _Application(
         profiles.solar, (4, 8, 15), (50, 100, 280), (0.1, 0.25, 0.5), (12, 48), (0.3, 0.5)
     ),
+    "hob": _Application(profiles.hob, (4, 8), (50, 100), (0.25, 0.5), (0.3,), (0.3, 0.5)),
     "standby": _Application(profiles.standby, (4, 7), (2, 7), (0.5, 2), (10,), (0.3, 1)),
 }
 _FAILURES: dict[str, Disturbance] = {
@@ -209,7 +210,7 @@ def _use(world: World, draw: Random, setup: Setup) -> Iterator[None]:
 
 def _wear(world: World, draw: Random, setup: Setup) -> None:
     cells, wear = world.pack, setup["wear"]
-    odd = draw.randint(1, cells.series)
+    odd = pack.odd_cell(world)
     if wear == "unequal":
         lower = min(setup["soc"], 1 - _UNEQUAL_SOC)
         cells.set_soc(lower)
