@@ -32,7 +32,9 @@ class SPIBridge:
                 self._end()
         elif self._selected:
             if changed & D1 and self._wires.time_s - self._sampled_s < _SPI_HOLD_S:
-                self._note(f"data changed on the edge that SPI mode {self._mode} samples on")
+                self._note(
+                    f"data changed on the edge that SPI mode {self._mode} samples on", "spi-mode"
+                )
             if changed & D0:
                 self._on_clock(levels)
 
@@ -43,7 +45,7 @@ class SPIBridge:
     def _begin(self, levels: int) -> None:
         self._selected, self._bits_in, self._pulse_s = True, 0, -math.inf
         if levels & D0 != self._mode // 2:
-            self._note(f"the clock rests at the wrong level for SPI mode {self._mode}")
+            self._note(f"the clock rests at the wrong level for SPI mode {self._mode}", "spi-mode")
         self._target.select()
         if self._mode % 2 == 0:
             self._launch()
@@ -60,7 +62,7 @@ class SPIBridge:
         leading = levels & D0 != target.spi_mode // 2
         if leading:
             if now_s - self._pulse_s + _TIME_ROUNDING_S < 1 / target.max_hz:
-                self._note(f"SCLK is above {target.max_hz:g} Hz")
+                self._note(f"SCLK is above {target.max_hz:g} Hz", "spi-rate")
             self._pulse_s = now_s
         if leading == target.spi_mode % 2:
             self._launch()
@@ -77,8 +79,8 @@ class SPIBridge:
         level = bool(self._byte_out & 0x80 >> self._bits_in)
         self._wires.drive_later(self._target.loop_delay_s, self, D2, level)
 
-    def _note(self, text: str) -> None:
-        note(self._target.violations, text)
+    def _note(self, text: str, rule: str = "protocol") -> None:
+        note(self._target.violations, text, rule)
 
 
 class ReturnedClock:
