@@ -1,6 +1,5 @@
 """The frames, the pipeline and the converter of the ADS7950 family."""
 
-import math
 from collections import deque
 from collections.abc import Callable, Sequence
 
@@ -221,8 +220,10 @@ class FakeADS7950:
             steps += 4 * self.inl_lsb * share * (1 - share)
         if self.noise_lsb:
             steps += self._gauss(0.0, self.noise_lsb)
-        code = math.floor(min(max(steps, 0.0), 4096.0) / (1 << unused_bits) + 0.5)
-        return min(code, (1 << self.bits) - 1) << unused_bits
+        if steps <= 0:
+            return 0
+        step = 1 << unused_bits
+        return 4096 - step if steps >= 4096 - step else int(steps / step + 0.5) * step
 
     def _switch_multiplexer(self) -> None:
         self._sequencer.step()
@@ -283,9 +284,11 @@ class FakeADS7950:
                 note(self.violations, f"command {nibble:04b} is undefined")
 
     def _select_manually(self, word: int) -> None:
-        self._sequencer.enter("manual")
-        if self._exists(word >> 7 & 0xF):
-            self._sequencer.manual_channel = word >> 7 & 0xF
+        sequencer, channel = self._sequencer, word >> 7 & 0xF
+        if sequencer.mode != "manual":
+            sequencer.enter("manual")
+        if self._exists(channel):
+            sequencer.manual_channel = channel
         if word & _LOAD:
             self._control = word & 0x7F
 
