@@ -7,6 +7,8 @@ checkout=$(git rev-parse --show-toplevel)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
+# The demos must not write to the user's own store.
+export XDG_STATE_HOME="$scratch/state"
 
 # The second call is wrong, so a checker that takes packhal for untyped fails as well.
 cat >mine.py <<'END'
@@ -48,3 +50,9 @@ sed 's/fakes.clock/fakes.added/' mine.py >clone/mine.py
 cd clone
 check_types
 echo "the types resolve in the checkout"
+
+../venv/bin/python -m pip install --quiet --disable-pip-version-check ./examples/plugin
+../venv/bin/packhal doctor examples/plugin/rig.toml
+../venv/bin/packhal run examples/plugin/rig.toml --for 5 --speed max --json >plugin.jsonl
+grep -q '"tmp117_temperature_c": 2[0-9]' plugin.jsonl
+echo "the example plug-in installs and runs"
