@@ -3,23 +3,41 @@
 import contextlib
 from collections.abc import Collection
 
+from packhal.bms.protection.fets import DIODE_A
 from packhal.drivers.monitor import Alarm, CellMonitor, Fets, PackReadings, Trips
 from packhal.hal import BusTimeoutError, DeviceStateError, NackError, PackhalError
 
 __all__ = ["make_safe"]
 
-_VOLTAGE_ALARMS = frozenset({Alarm.OVERVOLTAGE, Alarm.UNDERVOLTAGE})
+VOLTAGE_ALARMS = frozenset({Alarm.OVERVOLTAGE, Alarm.UNDERVOLTAGE})
 
 
 def make_safe(monitor: CellMonitor, *, keep_discharge: bool = False) -> Fets:
     """Open both FETs and stop balancing, and raise only after trying both.
 
-    With `keep_discharge` the discharge FET is left as it is, for a host that the pack powers.
+    With `keep_discharge` the discharge FET is left as it is, for a host that the pack powers. So is
+    the charge FET while a load runs, which would otherwise overheat its body diode.
     """
     try:
-        return monitor.set_fets(charge=False, discharge=None if keep_discharge else False)
+        if not keep_discharge:
+            return monitor.set_fets(charge=False, discharge=False)
+        return monitor.set_fets(charge=None if _under_load(monitor) else False, discharge=None)
     finally:
         monitor.set_balancing(())
+
+
+def _under_load(monitor: CellMonitor) -> bool:
+    """A current that cannot be had may be a load."""
+    for attempt in range(3):
+        if attempt:
+            monitor.start()
+        with contextlib.suppress(DeviceStateError):
+            readings = monitor.measure()
+            if not all(readings.fets):
+                return False
+            if readings.current_a is not None:
+                return readings.current_a < -DIODE_A
+    return True
 
 
 class Actuator:
@@ -38,11 +56,11 @@ class Actuator:
         """
         keep_discharge = self._keep_discharge and not discharge_blocked
         try:
-            make_safe(self._monitor, keep_discharge=keep_discharge)
+            self._open(keep_discharge)
         except NackError:
             # It may be asleep, and only `start` can wake it.
             self._monitor.start()
-            make_safe(self._monitor, keep_discharge=keep_discharge)
+            self._open(keep_discharge)
         else:
             self._monitor.start()
         found = self._monitor.read_trips()
@@ -52,7 +70,7 @@ class Actuator:
         taken = self._monitor.set_trips(self._trips)
         if found != taken:
             # They were judged by other limits: after a boot, a full pack is above the default.
-            self._monitor.clear_alarms(_VOLTAGE_ALARMS)
+            self._monitor.clear_alarms(VOLTAGE_ALARMS)
         self.ready, self._taken = True, taken
         return taken
 
@@ -89,27 +107,32 @@ class Actuator:
             return make_safe(self._monitor)
         return None
 
-    def shut_down(self, discharge_blocked: bool) -> None:
+    def shut_down(self, discharge_blocked: bool) -> Fets:
         """Keeping the discharge FET takes a read, so the last attempt opens both."""
         keep_discharge = self._keep_discharge and not discharge_blocked
         self.ready = False
         for _ in range(2 if keep_discharge else 1):
             with contextlib.suppress(PackhalError):
-                make_safe(self._monitor, keep_discharge=keep_discharge)
-                return
+                return make_safe(self._monitor, keep_discharge=keep_discharge)
         try:
-            make_safe(self._monitor)
+            return make_safe(self._monitor)
         except PackhalError as error:
             raise type(error)(
                 f"the FETs and balancing could not be turned off and may still be on: {error}"
             ) from error
 
+    def _open(self, keep_discharge: bool) -> None:
+        """The body diode can carry any load for the few seconds of a start."""
+        try:
+            self._monitor.set_fets(charge=False, discharge=None if keep_discharge else False)
+        finally:
+            self._monitor.set_balancing(())
+
     def _set_fets(self, readings: PackReadings, fets: Fets) -> Fets:
         actual = self._monitor.set_fets(charge=fets.charge, discharge=fets.discharge)
-        if actual != fets and readings.alarms and readings.alarms <= _VOLTAGE_ALARMS:
-            # TI does not say whether a latched UV also holds the charge FET open, or OV the other.
-            # If it does, an empty pack could never be charged. The fault itself stays active, so
-            # its own FET stays open.
+        if actual != fets and readings.alarms and readings.alarms <= VOLTAGE_ALARMS:
+            # A latched voltage alarm keeps its FET from sparing the body diode, and may hold the
+            # other open too. The fault itself stays active, and the monitor can trip again.
             self._monitor.clear_alarms(readings.alarms)
             actual = self._monitor.set_fets(charge=fets.charge, discharge=fets.discharge)
         return actual

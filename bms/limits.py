@@ -78,8 +78,9 @@ class CurrentLimit:
     """Zero or positive, in either direction."""
 
     reason: str
-    """What binds: "rating", "cell voltage", "cold", "heat", "state of charge", "protection",
-    "no voltage reading" or "no temperature reading". While a limit rises, what last held it."""
+    """What binds now: "rating", "cell voltage", "cold", "heat", "state of charge", "protection",
+    "FET temperature", "trickle", "no voltage reading", "no temperature reading", or "ramping up"
+    while it rises towards more."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -109,11 +110,14 @@ class CurrentLimiter:
         charge: ChargeState,
         may_charge: bool = True,
         may_discharge: bool = True,
+        charge_cap: CurrentLimit | None = None,
+        discharge_cap: CurrentLimit | None = None,
     ) -> CurrentLimits:
         """The limits for these readings; positive `current_a` charges.
 
         `temperatures_c` holds the cells' sensors: empty for a pack that has none, None for one
-        that failed. Without voltages, or with every sensor failed, both limits are zero.
+        that failed. Without voltages, or with every sensor failed, both limits are zero. A cap is
+        a further bound, with its own reason.
         """
         step_s = math.inf if self._time_s is None else max(time_s - self._time_s, 0.0)
         self._time_s = time_s
@@ -132,10 +136,10 @@ class CurrentLimiter:
         out_a = (min(cells_v) - self._settings.cell_min_v) / ohm + _credit_a(-now_a)
         room = None if charge.soc is None else 1 - charge.soc
         return CurrentLimits(
-            self._charge.follow(step_s, in_a, known_c, room)
+            self._charge.follow(step_s, in_a, known_c, room, charge_cap)
             if may_charge
             else self._charge.stop("protection"),
-            self._discharge.follow(step_s, out_a, known_c, charge.soc)
+            self._discharge.follow(step_s, out_a, known_c, charge.soc, discharge_cap)
             if may_discharge
             else self._discharge.stop("protection"),
         )
@@ -171,14 +175,21 @@ class _Direction:
         return self._limit
 
     def follow(
-        self, step_s: float, by_voltage_a: float, known_c: list[float], soc_left: float | None
+        self,
+        step_s: float,
+        by_voltage_a: float,
+        known_c: list[float],
+        soc_left: float | None,
+        cap: CurrentLimit | None,
     ) -> CurrentLimit:
         target_a, reason = self._target(by_voltage_a, known_c, soc_left)
+        if cap is not None and cap.current_a <= target_a:
+            target_a, reason = cap.current_a, cap.reason
         short_a = (target_a - self._limit.current_a) * math.exp(-step_s / self._settings.rise_s)
         if short_a > 0.001 * self._rated_a:
             target_a -= short_a
-            if reason == "rating":
-                reason = self._limit.reason
+            if reason == "rating" or short_a > max(target_a, 0.1 * self._rated_a):
+                reason = "ramping up"
         self._limit = CurrentLimit(target_a, reason)
         return self._limit
 

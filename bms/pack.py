@@ -6,8 +6,6 @@ from dataclasses import dataclass
 from packhal.bms.balancing import BalancingSettings
 from packhal.bms.gauge import Gauge
 from packhal.bms.protection import Limits
-from packhal.drivers.boards.tida00449 import BALANCING_OHM
-from packhal.drivers.bq769x0.parts import BALANCING_DUTY
 from packhal.drivers.monitor import PackSource
 from packhal.hal import ConfigError
 
@@ -28,12 +26,12 @@ class Pack:
     balancing: BalancingSettings | None = None
     """By default the preset for the chemistry."""
 
-    bleed_ohm: float = BALANCING_OHM / BALANCING_DUTY
-    """The balancing resistor over its duty, for the gauge. The default is TIDA-00449's."""
+    bleed_ohm: float = 41.0
+    """The balancing resistor over its duty, for the gauge. By default 28.7 Ω at 70 %."""
 
     keep_discharge: bool = False
-    """Leave a closed discharge FET closed at start and exit, for a host that the pack powers.
-    A fault still opens it."""
+    """Leave a closed discharge FET closed at start, at exit and through a short loss of the link,
+    for a host that the pack powers. Any other fault still opens it."""
 
     recorded: bool = False
     """The readings are a recording, so current through an open FET shows no fault."""

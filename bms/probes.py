@@ -2,12 +2,12 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
-from packhal.hal import Scheduler, Task
+from packhal.hal import ConfigError, Scheduler, Task
 
 __all__ = ["Probe", "Role"]
 
@@ -60,6 +60,11 @@ class Probe:
 
     high: float | None = None
     """Above this, or without a reading, the pack is cut off."""
+
+    def __post_init__(self) -> None:
+        low = -math.inf if self.low is None else self.low
+        if not low < (math.inf if self.high is None else self.high):
+            raise ConfigError(f"{self.name}: low ({self.low}) must be below high ({self.high})")
 
     @property
     def name(self) -> str:
@@ -121,28 +126,43 @@ class Jobs:
             clock.sleep(started_s + (period_s if all(good) else _RETRY_S) - clock.now())
 
 
+class ProbeReadings(NamedTuple):
+    """What the probes have given since the last cycle."""
+
+    values: dict[str, float | None]
+    """By probe, the mean of its new readings."""
+
+    reasons: dict[str, str]
+    """By probe, why it is missing."""
+
+    troubles: dict[str, str | None]
+    """By device."""
+
+    roles: Mapping[Role, Sequence[str]]
+    """The probes that have each role."""
+
+    def first(self, role: Role) -> float | None:
+        names = self.roles.get(role)
+        return self.values[names[0]] if names else None
+
+
 class Probes:
-    """The probes of one supervisor. Iterating gives their devices."""
+    """The probes of one supervisor."""
 
     def __init__(self, probes: Sequence[Probe]) -> None:
         self._devices: dict[str, dict[str, Mailbox[float]]] = {}
+        self.roles: dict[Role, list[str]] = {}
         for probe in probes:
             mailbox = Mailbox(probe.read, probe.period_s, probe.period_s + _LONGEST_READ_S)
             self._devices.setdefault(probe.device, {})[probe.name] = mailbox
-        self.roles = {probe.role: probe.name for probe in probes if probe.role is not None}
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._devices)
+            if probe.role is not None:
+                self.roles.setdefault(probe.role, []).append(probe.name)
 
     def start(self, jobs: Jobs) -> None:
         for device, mailboxes in self._devices.items():
             jobs.start(device, list(mailboxes.values()))
 
-    def collect(
-        self, now_s: float
-    ) -> tuple[dict[str, float | None], dict[str, str], dict[str, str | None]]:
-        """By probe, the mean of its readings since the last call, and why any is missing; and by
-        device, its trouble if it has any."""
+    def collect(self, now_s: float) -> ProbeReadings:
         values: dict[str, float | None] = {}
         reasons = {}
         troubles: dict[str, str | None] = dict.fromkeys(self._devices)
@@ -150,7 +170,12 @@ class Probes:
             for name, mailbox in mailboxes.items():
                 value, reason = mailbox.newest(now_s)
                 unseen = [mailbox.unseen.popleft() for _ in range(len(mailbox.unseen))]
+                if unseen and value is not None:
+                    value = sum(unseen) / len(unseen)
+                # It would be beyond no limit, and so pass for good.
+                if value is not None and not math.isfinite(value):
+                    value, reason = None, f"it read {value}"
                 if value is None:
                     reasons[name] = troubles[device] = reason
-                values[name] = sum(unseen) / len(unseen) if unseen and value is not None else value
-        return values, reasons, troubles
+                values[name] = value
+        return ProbeReadings(values, reasons, troubles, self.roles)

@@ -1,19 +1,22 @@
-"""The one loop that talks to the boards and runs the services."""
+"""The one loop that talks to the boards and runs the services: measure, judge, act, report."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 from packhal.bms.events import Event, EventKind
-from packhal.bms.insulation import InsulationMonitor
+from packhal.bms.gauge import ChargeState, five_step_level
+from packhal.bms.insulation import InsulationMonitor, InsulationResult
 from packhal.bms.insulation_alarm import InsulationAlarm
 from packhal.bms.pack import Pack
-from packhal.bms.pack_manager import PackManager
-from packhal.bms.probes import Jobs, Probe, Probes, Role
+from packhal.bms.pack_manager import PackManager, PackMeasurement, PackOutcome
+from packhal.bms.plausibility.comparison import CurrentComparison, Source, VoltageComparison
+from packhal.bms.probes import Jobs, Probe, ProbeReadings, Probes, Role
 from packhal.bms.protection import table
-from packhal.bms.protection.engine import Decision, Protection
-from packhal.bms.protection.evidence import Evidence
+from packhal.bms.protection.engine import Protection, Verdict
+from packhal.bms.protection.evidence import Evidence, Quantities, condition
 from packhal.bms.protection.rule import Opens
 from packhal.bms.snapshot import Snapshot
 from packhal.hal import ConfigError, Scheduler
@@ -23,6 +26,18 @@ __all__ = ["Supervisor"]
 # Shorter than the monitor's 250 ms by more than its clock error and a read, so no sample is lost.
 CYCLE_S = 0.2
 _STATE_VERSION = 1
+_NO_ESTIMATE = ChargeState()
+_CURRENT_OFFSET_A = 1.0
+
+
+class _Measurement(NamedTuple):
+    pack: PackMeasurement | None
+    probes: ProbeReadings
+    insulation: InsulationResult | None
+    pack_v: float | None
+    current_a: float | None
+    reasons: dict[str, str]
+    evidence: Evidence
 
 
 class Supervisor:
@@ -44,13 +59,24 @@ class Supervisor:
         self._clock = clock
         self._epoch_s = clock.now() if epoch_s is None else epoch_s
         self._pack = pack
-        self._events: list[Event] = []
-        self._protection = Protection(self._events)
-        self._manager = PackManager(pack, clock, self._protection, self._events) if pack else None
+        self._pending: list[Event] = []
+        self._protection = Protection()
         self._jobs = Jobs(clock)
         self._probes = Probes(probes)
         self._insulation = InsulationAlarm(insulation) if insulation else None
-        self._add_probe_rules()
+        self._voltages = VoltageComparison()
+        self._currents = CurrentComparison(_CURRENT_OFFSET_A)
+        self._manager = None
+        if pack is not None:
+            fet_sensor = Role.FET_TEMPERATURE in self._probes.roles
+            self._manager = PackManager(pack, clock, self._protection, fet_sensor)
+        else:
+            self._protection.set_rules(table.comparison_rules(None, 2.0, Opens.NONE))
+        self._protection.set_rules(table.probe_rules(probes))
+        if self._insulation is not None:
+            self._protection.set_rules(self._insulation.rules())
+        self.final_events: tuple[Event, ...] = ()
+        """After the `with` block: a warning for whatever had to be left on."""
 
     def __enter__(self) -> Self:
         self._probes.start(self._jobs)
@@ -62,8 +88,7 @@ class Supervisor:
         """Raises if the safe state could not be confirmed."""
         with ExitStack() as last_first:
             last_first.callback(self._jobs.stop)
-            if self._manager is not None:
-                last_first.callback(self._manager.shut_down)
+            last_first.callback(self._shut_pack_down)
             if self._insulation is not None:
                 last_first.callback(self._insulation.stop)
 
@@ -80,31 +105,24 @@ class Supervisor:
             clock.sleep(next_s - now_s)
 
     def cycle(self) -> Snapshot:
-        """Measure, decide and act once. A board that fails becomes a fault, not an exception;
-        only limits that the monitor cannot take raise, as a `ConfigError`."""
-        manager = self._manager
-        readings = None
-        if manager is not None:
-            manager.measure(self._clock.now() - self._epoch_s)
-            readings = manager.readings
-        now_s = self._clock.now() if readings is None else readings.time_s
-        evidence = Evidence(now_s - self._epoch_s)
-        snapshot = Snapshot(time_s=evidence.time_s)
-        if readings is not None:
-            snapshot.fet_temperature_c = readings.fet_temperature_c
-        self._collect_probes(now_s, evidence, snapshot)
-        self._collect_insulation(now_s, evidence, snapshot)
-        if manager is not None:
-            manager.add_evidence(evidence)
-        decision = self._protection.update(evidence, readings.fets if readings else None)
-        if manager is not None:
-            manager.act(decision, snapshot)
-        self._report(decision, snapshot)
-        return snapshot
+        """Measure, judge, act and report once. A board that fails becomes a fault, not an
+        exception; only limits that the monitor cannot take raise, as a `ConfigError`."""
+        measurement = self._measure()
+        verdict = self._protection.judge(measurement.evidence)
+        outcome = self._act(measurement, verdict)
+        return self._report(measurement, verdict, outcome)
 
     def clear(self, fault: str | None = None) -> tuple[str, ...]:
-        """Release a latched fault, or all, and return their names. Each still has to recover."""
-        return self._protection.unlatch(self._clock.now() - self._epoch_s, fault)
+        """Release a latched fault, or all, and return their names. Each still has to recover.
+
+        A short or an overcurrent gets one retry even into a load that is still wired.
+        """
+        events = self._protection.release(self._time_s, fault)
+        self._pending += events
+        for event in events:
+            if self._manager is not None:
+                self._manager.note_released(event.cause)
+        return tuple(event.cause for event in events)
 
     def save(self) -> dict[str, Any]:
         """What has to outlive a restart, as JSON data: faults, retry counts and the gauge."""
@@ -112,6 +130,7 @@ class Supervisor:
             "version": _STATE_VERSION,
             "faults": self._protection.save(),
             "gauge": self._pack and self._pack.gauge.save(),
+            "fet_rise_k": self._manager and round(self._manager.fet_heat.rise_k),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -123,51 +142,142 @@ class Supervisor:
                 f"this packhal reads version {_STATE_VERSION}"
             )
         self._protection.restore(state["faults"])
+        # How long ago that was is not known, so the FETs are taken not to have cooled.
+        if self._manager is not None and isinstance(rise_k := state.get("fet_rise_k"), int):
+            self._manager.fet_heat.rise_k = min(max(rise_k, 0), 200)
         if self._pack is not None and state.get("gauge") is not None:
             try:
                 self._pack.gauge.restore(state["gauge"])
             except ConfigError as error:
                 message = f"starting afresh: {error}"
-                time_s = self._clock.now() - self._epoch_s
-                self._events.append(Event(time_s, EventKind.WARNING, "gauge", message))
+                self._pending.append(Event(self._time_s, EventKind.WARNING, "gauge", message))
 
-    def _add_probe_rules(self) -> None:
-        rules = [table.sensor_rule(f"{device}_sensor", Opens.NONE, 5.0) for device in self._probes]
-        if self._pack and self._manager and Role.FET_TEMPERATURE in self._probes.roles:
-            rules += table.fet_temperature_rules(self._pack.limits, self._manager.opens)
+    @property
+    def _time_s(self) -> float:
+        return self._clock.now() - self._epoch_s
+
+    def _shut_pack_down(self) -> None:
+        if self._manager is not None and (left_on := self._manager.shut_down()):
+            self.final_events = (Event(self._time_s, EventKind.WARNING, "exit", left_on),)
+
+    def _measure(self) -> _Measurement:
+        manager = self._manager
+        readings = manager.read() if manager else None
+        now_s = self._clock.now() if readings is None else readings.time_s
+        time_s = now_s - self._epoch_s
+        probes = self._probes.collect(now_s)
+        pack = manager.measure(time_s, readings, probes) if manager else None
+        evidence = Evidence(time_s) if pack is None else pack.evidence
+        reasons = dict(probes.reasons)
+        insulation = None
         if self._insulation is not None:
-            rules += self._insulation.rules()
-        self._protection.set_rules(rules)
-
-    def _collect_probes(self, now_s: float, evidence: Evidence, snapshot: Snapshot) -> None:
-        values, reasons, troubles = self._probes.collect(now_s)
-        snapshot.sensors = values
-        snapshot.reasons.update(reasons)
-        for device, trouble in troubles.items():
-            evidence.add_condition(f"{device}_sensor", trouble)
-        for role, name in self._probes.roles.items():
-            value, reason = values[name], reasons.get(name, "")
-            if role is Role.FET_TEMPERATURE:
-                snapshot.fet_temperature_c = value
-                evidence.add_fet_temperature(value, reason)
-            elif role is Role.CURRENT and self._manager is not None:
-                self._manager.use_current(value, reason)
-            elif role is Role.CURRENT:
-                snapshot.current_a = value
-            elif self._manager is None:
-                snapshot.pack_v = value
-
-    def _collect_insulation(self, now_s: float, evidence: Evidence, snapshot: Snapshot) -> None:
-        if self._insulation is not None:
-            snapshot.insulation, reason = self._insulation.measure(now_s, evidence)
+            insulation, reason = self._insulation.measure(now_s, evidence)
             if reason:
-                snapshot.reasons["insulation"] = reason
+                reasons["insulation"] = reason
+        if pack is None:
+            pack_v, current_a = probes.first(Role.VOLTAGE), probes.first(Role.CURRENT)
+        elif pack.readings is None:
+            pack_v = current_a = None
+        else:
+            pack_v, current_a = pack.readings.pack_v, pack.readings.current_a
+        quantities = _probe_quantities(probes)
+        quantities |= self._compare(time_s, pack, probes, insulation, current_a)
+        evidence = replace(evidence, quantities=quantities | evidence.quantities)
+        return _Measurement(pack, probes, insulation, pack_v, current_a, reasons, evidence)
 
-    def _report(self, decision: Decision, snapshot: Snapshot) -> None:
-        snapshot.faults = tuple(fault.rule.name for fault in decision.active)
-        snapshot.latched = tuple(fault.rule.name for fault in decision.active if fault.latched)
-        snapshot.warnings = decision.warnings
-        for fault in decision.active:
-            snapshot.reasons[fault.rule.name] = f"{fault.reason}. Recovery: {fault.waiting_for}"
-        snapshot.events = tuple(self._events)
-        self._events.clear()
+    def _compare(
+        self,
+        time_s: float,
+        pack: PackMeasurement | None,
+        probes: ProbeReadings,
+        insulation: InsulationResult | None,
+        current_a: float | None,
+    ) -> Quantities:
+        """The sources of the voltage, and without a pack those of the current."""
+
+        def sources(*roles: Role) -> list[Source]:
+            names = (name for role in roles for name in probes.roles.get(role, ()))
+            return [Source(name, probes.values[name]) for name in names]
+
+        quantities = dict.fromkeys(("voltage_mismatch", "current_mismatch"), condition(None))
+        if not probes.roles and insulation is None:
+            return quantities
+        voltages = sources(Role.VOLTAGE)
+        if pack is not None:
+            # Outside the FETs, a sensor sees the pack only while both are closed.
+            cells_v = pack.findings.cells_v if pack.findings else None
+            connected = cells_v and pack.readings and all(pack.readings.fets)
+            total_v = sum(cells_v) if cells_v and connected else None
+            voltages.insert(0, Source("the sum of the cells", total_v))
+        elif currents := sources(Role.CURRENT, Role.SECOND_CURRENT):
+            found = self._currents.update(time_s, currents[0], currents[1:], disconnected=False)
+            quantities["current_mismatch"] = found.mismatch
+        if insulation is not None:
+            voltages.append(Source("the insulation bridge", insulation.battery_v, 0.05, 8, False))
+        if voltages:
+            mismatch = self._voltages.update(time_s, voltages[0], voltages[1:], current_a)
+            quantities["voltage_mismatch"] = mismatch
+        return quantities
+
+    def _act(self, measurement: _Measurement, verdict: Verdict) -> PackOutcome | None:
+        if self._manager is None or measurement.pack is None:
+            return None
+        return self._manager.act(measurement.pack, verdict, {})
+
+    def _report(
+        self, measurement: _Measurement, verdict: Verdict, outcome: PackOutcome | None
+    ) -> Snapshot:
+        pack, manager, time_s = measurement.pack, self._manager, verdict.evidence.time_s
+        readings = pack and pack.readings
+        cells_v = readings.cells_v if readings else None
+        charge_fet, discharge_fet = (outcome and outcome.fets) or (None, None)
+        reasons = measurement.reasons | (outcome.reasons if outcome else {})
+        for fault in verdict.active:
+            reasons[fault.rule.name] = f"Tripped on: {fault.reason}. Recovery: {fault.waiting_for}"
+        events, self._pending = self._pending, []
+        events += [Event(time_s, EventKind.WARNING, "voltage", n) for n in self._voltages.news()]
+        events += outcome.events if outcome else ()
+        events += [self._with_action(event, outcome) for event in verdict.events]
+        pack_v = measurement.pack_v
+        return Snapshot(
+            time_s=time_s,
+            cells_v=cells_v,
+            pack_v=pack_v,
+            current_a=measurement.current_a,
+            temperatures_c=readings.temperatures_c if readings else (),
+            fet_temperature_c=(
+                pack.fet_temperature_c if pack else measurement.probes.first(Role.FET_TEMPERATURE)
+            ),
+            charge_fet=charge_fet,
+            discharge_fet=discharge_fet,
+            balancing=outcome.balancing if outcome else (),
+            faults=tuple(fault.rule.name for fault in verdict.active),
+            latched=tuple(fault.rule.name for fault in verdict.active if fault.latched),
+            warnings=verdict.warnings,
+            reasons=reasons,
+            charge=outcome.charge if outcome else _NO_ESTIMATE,
+            level=five_step_level(pack_v, len(cells_v)) if cells_v and pack_v is not None else None,
+            limits=outcome.limits if outcome else None,
+            insulation=measurement.insulation,
+            sensors=measurement.probes.values,
+            failed_cycles=manager.failed_cycles if manager else 0,
+            missed_samples=manager.missed_samples if manager else 0,
+            events=tuple(events),
+        )
+
+    def _with_action(self, event: Event, outcome: PackOutcome | None) -> Event:
+        """A trip tells what was done about it only now that this has been read back."""
+        if event.kind not in (EventKind.TRIP, EventKind.LATCH):
+            return event
+        opens = self._protection.rule(event.cause).opens
+        action = outcome.actions.get(opens, "alarm only") if outcome else "alarm only"
+        if event.cause == "fet_stuck" and action == "both FETs opened":
+            action = "both FETs were switched off, but one still conducts"
+        return replace(event, action=action)
+
+
+def _probe_quantities(probes: ProbeReadings) -> Quantities:
+    quantities = {name: (value, name) for name, value in probes.values.items() if value is not None}
+    for device, trouble in probes.troubles.items():
+        quantities[f"{device}_sensor"] = condition(trouble)
+    return quantities

@@ -5,7 +5,16 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import NamedTuple, Protocol, runtime_checkable
 
-__all__ = ["Alarm", "CellMonitor", "CurrentSample", "Fets", "PackReadings", "PackSource", "Trips"]
+__all__ = [
+    "Alarm",
+    "CellMonitor",
+    "CurrentSample",
+    "Fets",
+    "PackReadings",
+    "PackSource",
+    "TripRange",
+    "Trips",
+]
 
 
 class Alarm(StrEnum):
@@ -42,6 +51,13 @@ class Trips:
     overcurrent_delay_s: float
     short_circuit_a: float
     short_circuit_delay_s: float
+
+
+class TripRange(NamedTuple):
+    """The lowest and highest current trips that a monitor can be given together."""
+
+    overcurrent_a: tuple[float, float]
+    short_circuit_a: tuple[float, float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +97,9 @@ class PackReadings:
 
     fet_temperature_c: float | None = None
     """From a source that has such a sensor of its own."""
+
+    current_beyond_a: float | None = None
+    """The end of the sensor's range, with its sign, while the current is beyond it."""
 
     reasons: Mapping[str, str] = field(default_factory=dict)
     """By the name of the field that is missing."""

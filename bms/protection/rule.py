@@ -7,20 +7,12 @@ from packhal.drivers.monitor import Alarm
 
 
 class Opens(Flag):
-    """The FETs that a fault opens."""
+    """The directions of current that a fault stops."""
 
     NONE = 0
     CHARGE = 1
     DISCHARGE = 2
     BOTH = 3
-
-
-ACTIONS = {
-    Opens.NONE: "alarm only",
-    Opens.CHARGE: "charge FET opened",
-    Opens.DISCHARGE: "discharge FET opened",
-    Opens.BOTH: "both FETs opened",
-}
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -47,11 +39,26 @@ class Rule:
     recovery_s: float = 2.0
     alarm: Alarm | None = None
 
+    alarm_level: float | None = None
+    """Where the monitor raises the alarm, if that is known."""
+
+    integrates: bool = False
+    """It also trips once pulses have heated as much as twice `trip` does in `delay_s` (I²t)."""
+
+    instant: float | None = None
+    """Beyond this it trips on the first reading."""
+
     retries: int | None = None
-    """It latches on the trip after this many recoveries; None never latches."""
+    """It latches on the trip after this many recoveries. With None it never latches, and one that
+    opens anything waits longer after each repeat."""
+
+    damage: bool = False
+    """It stands for harm that is done. It latches at once, and a person's `clear` ends it."""
 
     cooled_c: float | None = None
     """Set if recovery also waits for the load to go and the FETs to cool to this."""
+
+    stops_balancing: bool = False
 
     def beyond(self, value: float, level: float) -> bool:
         return value < level if self.low else value > level
@@ -65,15 +72,14 @@ class Rule:
         side = "above" if value > level else "below"
         return f"{subject} is {self.amount(value)}, {side} {self.amount(level)}"
 
-    @property
-    def recovery(self) -> str:
+    def recovery(self, wait_s: float) -> str:
         """What ends the fault, in words."""
         if self.cooled_c is not None:
             condition = "the load is gone and the FETs are cool"
         elif self.quantity is None:
-            return f"tried again after {self.recovery_s:g} s"
+            return f"tried again after {wait_s:g} s"
         elif self.unit:
             condition = f"at or {'above' if self.low else 'below'} {self.amount(self.reset)}"
         else:
             condition = "the cause is gone"
-        return f"{condition} for {self.recovery_s:g} s"
+        return f"{condition} for {wait_s:g} s"

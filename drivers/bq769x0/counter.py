@@ -23,6 +23,8 @@ class CoulombCounter:
         self._taken_s = -math.inf
         self._newest: CurrentSample | None = None
         self._reason = "no conversion yet"
+        self.beyond_a: float | None = None
+        """The end of the range that the newest conversion was clipped at, if it was."""
 
     def note_flag_clear(self, time_s: float) -> None:
         self._flag_clear_s = time_s
@@ -41,8 +43,10 @@ class CoulombCounter:
         self._ended_s, self._taken_s, self._flag_clear_s = ended_s, read_s, read_s
         if abs(code) >= CC_SATURATION:
             self._newest = None
-            self._reason = f"over range: beyond ±{CC_SATURATION * self._amps_per_code:.0f} A"
+            self.beyond_a = math.copysign(CC_SATURATION * self._amps_per_code, code)
+            self._reason = f"over range: beyond ±{abs(self.beyond_a):.0f} A"
         else:
+            self.beyond_a = None
             self._newest = CurrentSample(ended_s, code * self._amps_per_code, missed)
             self._reason = "the coulomb counter has stopped"
         return self._newest

@@ -128,6 +128,14 @@ class BQ769x0:
         self._control.choose_spans()
         image = self._control.read_map()
         if not any(image[reg.VC1_HI : reg.VC1_HI + 10]) and not reg.alarms(image):
+            # The counter does not need the cells, and takes 250 ms on a clock that may be slow.
+            self._clock.sleep(0.1)
+            if not self._control.read()[reg.SYS_STAT] & reg.CC_READY:
+                raise DataError(
+                    f"{self._part.name}: no conversion has ended, as if no time had passed. If it "
+                    "is a fake, give the driver the fake's clock as clock=; a real one needs ship "
+                    "mode and a new boot"
+                )
             raise DataError(
                 f"{self._part.name}: every cell reads zero, so it has not booted properly; "
                 "check the cell connections, or put it in ship mode and boot it again"
@@ -178,6 +186,7 @@ class BQ769x0:
             alarms=alarms,
             balancing=self._map.decode_balancing(self._cellbal(image)),
             load_present=None if any(fets) else bool(image[reg.SYS_CTRL1] & reg.LOAD_PRESENT),
+            current_beyond_a=self._counter.beyond_a,
             reasons=reasons,
         )
 

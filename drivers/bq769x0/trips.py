@@ -7,7 +7,7 @@ import bisect
 from collections.abc import Sequence
 
 from packhal.drivers.bq769x0.conversions import FactoryCalibration
-from packhal.drivers.monitor import Trips
+from packhal.drivers.monitor import TripRange, Trips
 from packhal.hal import ConfigError
 
 # Indexed by the RSNS bit, which scales both comparators at once.
@@ -23,7 +23,30 @@ _UV_DELAYS_S = (1.0, 4.0, 8.0, 16.0)
 _OV_CODES = range(0x2008, 0x3000, 16)
 _UV_CODES = range(0x1000, 0x2000, 16)
 
+# Of a part with the usual trim. Others differ by some tens of millivolts.
+_OV_RANGE_V = (3.15, 4.7)
+_UV_RANGE_V = (1.58, 3.1)
+
 _FLOAT_SLACK = 1e-9
+
+
+def trip_ranges(shunt_ohm: float) -> tuple[TripRange, ...]:
+    """The current trips that the chip can take on this shunt, for `Limits.preset`."""
+    levels_a = (
+        (_amps(ocd_mv, shunt_ohm), _amps(scd_mv, shunt_ohm))
+        for ocd_mv, scd_mv in zip(_OCD_MV, _SCD_MV, strict=True)
+    )
+    return tuple(TripRange((ocd[0], ocd[-1]), (scd[0], scd[-1])) for ocd, scd in levels_a)
+
+
+def check_voltage_trips(trips: Trips) -> None:
+    """`ConfigError` for a cell window that no bq769x0 can guard, before there is a chip to ask."""
+    for name, range_v in (("overvoltage_v", _OV_RANGE_V), ("undervoltage_v", _UV_RANGE_V)):
+        if not _within(level_v := getattr(trips, name), range_v):
+            raise ConfigError(
+                f"{name} = {level_v:g} is out of range: a bq769x0 trips only from "
+                f"{_span(range_v)} V, so it could not protect such cells (LTO, for one) by itself"
+            )
 
 
 def encode_trips(trips: Trips, calibration: FactoryCalibration, shunt_ohm: float) -> bytes:

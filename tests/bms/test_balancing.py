@@ -3,16 +3,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from packhal.bms.balancing import Balancer, BalancingSettings
-from support.supervised import balancing
+from packhal.bms.plausibility.steps import Step
+from packhal.bms.probes import Probe
+from support.supervised import Supervised, balancing, serving
 
 GROUPS = ((1, 2, 3, 4, 5), (6, 7, 8, 9, 10))
 
 
 def choose(high, base_v=4.0, current_a=1.0, after_s=0.0, settings=None):
-    balancer = Balancer(settings or BalancingSettings(), GROUPS)
+    balancer = Balancer(settings or BalancingSettings(), GROUPS, 12.6, 4.2)
+    balancer.note_step(Step(10, [0.06] * 10))
     cells_v = [base_v + high.get(cell, 0) for cell in range(1, 11)]
-    balancer.update(0, None, current_a, bleeding=False, allowed=True)
-    return balancer.update(after_s, cells_v, current_a, bleeding=False, allowed=True)
+    balancer.update(0, None, current_a, allowed=True)
+    return [balancer.update(after_s, cells_v, current_a, allowed=True) for _ in range(3)][-1]
 
 
 @pytest.mark.parametrize(
@@ -47,17 +50,13 @@ def test_neighbours_and_the_lowest_cell_are_never_chosen(excess_v, per_group):
 
 
 def test_pitfall_14_readings_taken_while_bleeding_decide_nothing():
-    balancer = Balancer(BalancingSettings(burst_s=5), GROUPS)
-    true_v = [4.0] * 4 + [4.1] + [4.0] * 5
-    distorted_v = [4.0] * 5 + [4.1] + [4.0] * 4
-    chosen, history, last_bled_s = (), set(), -1.0
-    for step in range(200):
-        now_s = step / 5
-        last_bled_s = now_s if chosen else last_bled_s
-        cells_v = distorted_v if now_s - last_bled_s < 0.9 else true_v
-        chosen = balancer.update(now_s, cells_v, 1.0, bleeding=bool(chosen), allowed=True)
-        history.add(chosen)
-    assert history == {(), (5,)}
+    """Bleeding cell 5 lifts the reading of cell 6, in the next group, by more than the limit."""
+    settings = BalancingSettings(difference_v=0.012, burst_s=2)
+    rig = serving(soc=0.85, cells={"soc_spread": 0, "capacity_spread": 0}, balancing=settings)
+    rig.pack.set_soc(0.9, cell=5)
+    rig.pack.connect_charger(0.3, 42)
+    rig.run(20)
+    assert {snapshot.balancing for snapshot in rig.seen} == {(), (5,)}
 
 
 def test_balancing_takes_charge_from_the_fuller_cell():
@@ -71,7 +70,7 @@ def test_balancing_takes_charge_from_the_fuller_cell():
     assert gained_ah[0] - gained_ah[2] == pytest.approx(0.1 * 300 / 3600, rel=0.1)
 
 
-def test_a_discharge_or_any_fault_stops_it():
+def test_a_discharge_or_a_fault_of_the_cells_stops_it():
     rig = balancing(charger_a=1)
     rig.pack.set_load(10)
     rig.run(0.6)
@@ -88,3 +87,54 @@ def test_pitfall_11_balancing_comes_back_after_xready():
     assert rig.chip.balancing == ()
     assert rig.run(15).faults == ()
     assert rig.chip.balancing == (3,)
+
+
+def share_bled(rig, cell):
+    return sum(cell in snapshot.balancing for snapshot in rig.seen) / len(rig.seen)
+
+
+def test_the_cell_that_tripped_overvoltage_is_bled_at_once():
+    rig = serving(soc=0.87)
+    rig.pack.set_rest_voltage(4.26, cell=3)
+    assert rig.run(8).faults == ("overvoltage",)
+    rig.run(20)
+    assert share_bled(rig, 3) > 0.8
+
+
+def test_an_alarm_that_does_not_concern_the_pack_does_not_stop_it():
+    rig = balancing(probes=lambda _: [Probe("room", "temperature_c", lambda: 1 / 0)])
+    assert rig.run(8).faults == ("room_sensor",)
+    assert rig.chip.balancing == (3,)
+
+
+@pytest.mark.parametrize(
+    ("chemistry", "capacity_ah", "soc", "link_ohm", "current_a"),
+    [("lfp", 280, 0.6, 0.004, 50), ("nmc", 12.6, 0.8, 0.015, 8), ("nmc", 50, 0.85, 0.004, 18)],
+)
+@pytest.mark.parametrize("ramp_steps", [1, 20])
+def test_a_cell_behind_a_resistive_link_is_not_taken_for_a_full_one(
+    chemistry, capacity_ah, soc, link_ohm, current_a, ramp_steps
+):
+    rig = serving(chemistry=chemistry, capacity_ah=capacity_ah, soc=soc)
+    rig.pack.set_link_resistance(5, link_ohm)
+    for step in range(1, ramp_steps + 1):
+        rig.pack.connect_charger(current_a * step / ramp_steps, 42)
+        rig.run(0.6)
+    last = rig.run(8)
+    assert last.cells_v[4] > min(last.cells_v) + 0.06
+    assert share_bled(rig, 5) == 0
+
+
+@pytest.mark.parametrize(
+    ("capacity_ah", "shunt_ohm", "standby_a"),
+    [(280, 0.0001, 0), (280, 0.0005, 2), (12.6, 5e-4, 0.4)],
+)
+def test_noise_and_a_standby_load_are_still_rest(capacity_ah, shunt_ohm, standby_a):
+    rig = Supervised(chemistry="lfp", capacity_ah=capacity_ah, shunt_ohm=shunt_ohm, soc=0.9)
+    rig.pack.set_rest_voltage(3.62, 4)
+    rig.pack.set_load(standby_a)
+    rig.run(4)
+    rig.hasten(1790, step_s=10)
+    assert share_bled(rig, 4) == 0
+    rig.run(40)
+    assert share_bled(rig, 4) > 0.4

@@ -62,7 +62,7 @@ def test_a_limit_falls_at_once_and_rises_slowly():
     limiter.update(**EASY)
     assert limiter.update(**EASY | {"temperatures_c": (-1.0,)}).charge.current_a == 0
     rising = limiter.update(**EASY | {"time_s": 30.0}).charge
-    assert rising == CurrentLimit(pytest.approx(9 * (1 - 1 / math.e)), "cold")
+    assert rising == CurrentLimit(pytest.approx(9 * (1 - 1 / math.e)), "ramping up")
     assert limiter.update(**EASY | {"time_s": 300.0}).charge == CurrentLimit(9, "rating")
 
 

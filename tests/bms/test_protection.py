@@ -57,9 +57,9 @@ def test_pitfall_05_a_pack_that_tripped_on_undervoltage_is_charged_back_into_ser
 def test_pitfall_05_a_pack_that_tripped_on_overvoltage_is_discharged_back_into_service():
     rig = serving(soc=0.97)
     rig.pack.connect_charger(8, 45)
-    rig.run(400)
+    rig.hasten(20)
+    assert max(rig.watch(120, lambda: max(rig.pack.cells_v))) < 4.26
     assert rig.fets == CHARGE_OPEN
-    assert max(max(snapshot.cells_v) for snapshot in rig.seen) < 4.26
     rig.pack.disconnect_charger()
     rig.pack.set_load(30)
     assert rig.run(60).faults == ()
@@ -149,7 +149,7 @@ def test_a_continuous_current_trips_after_its_delay_and_is_tried_again(apply, fa
     rig.run(1)
     assert rig.fets == fets
     latched, trips = rig.run(100).latched, len(rig.logged("trip", fault))
-    assert (latched, trips) == (((fault,), 4) if fault == "discharge_current" else ((), 8))
+    assert (latched, trips) == (((fault,), 4) if fault == "discharge_current" else ((), 3))
 
 
 def test_a_brief_excursion_neither_trips_nor_adds_up():

@@ -72,7 +72,7 @@ def test_a_short_that_resets_the_chip_is_not_retried_for_ever(mishap):
     for _ in range(4):
         assert rig.fets == CLOSED
         getattr(rig.chip, mishap)()
-        last = rig.run(7)
+        last = rig.run(60)
     assert (last.latched, rig.fets) == (("monitor_reset",), OPEN)
 
 
@@ -89,13 +89,6 @@ def test_a_short_that_takes_the_host_down_as_the_fet_closes_is_still_counted():
             if snapshot.discharge_fet:
                 break
     assert (snapshot.latched, rig.fets) == (("short_circuit",), OPEN)
-
-
-@pytest.mark.parametrize("wire", [0, 10])
-def test_an_open_wire_at_an_end_of_the_pack_is_a_warning(wire):
-    rig = serving()
-    rig.pack.open_sense_wire(wire)
-    assert rig.run(45).warnings == ("cell_spread",)
 
 
 def test_with_one_thermistor_out_the_other_can_trip_a_fault_but_not_end_it():

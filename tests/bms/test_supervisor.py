@@ -2,14 +2,11 @@ import json
 
 import pytest
 
+from packhal.bms.actuator import make_safe
 from packhal.bms.balancing import BalancingSettings
 from packhal.bms.gauge import ChargeState, CountingGauge
-from packhal.bms.pack import Pack
 from packhal.bms.probes import Probe, Role
-from packhal.bms.protection import Limits
-from packhal.bms.supervisor import Supervisor
-from packhal.drivers.boards.tida00449_uart import TIDA00449Uart
-from packhal.fakes.firmware import FakeTIDA00449Firmware
+from packhal.drivers.boards.tida00449 import TIDA00449
 from packhal.hal import ConfigError, DataError, NackError
 from support.supervised import Supervised, balancing, serving
 
@@ -71,6 +68,80 @@ def test_a_host_that_the_pack_powers_keeps_its_supply_through_exit_and_restart()
         rig.pack.hold_temperature(70)
         rig.run(5)
     assert rig.fets == OPEN
+
+
+@pytest.mark.parametrize(("load_a", "fets"), [(30, CLOSED), (0.5, (False, True))])
+def test_an_exit_moves_no_running_load_onto_a_diode_and_says_what_it_left_on(load_a, fets):
+    rig = serving(soc=0.9, keep_discharge=True)
+    with rig.supervisor:
+        rig.pack.set_load(load_a)
+        rig.run(2)
+    rig.clock.sleep(200)
+    assert (rig.fets, rig.pack.fet_temperature_c < 40) == (fets, True)
+    (event,) = rig.supervisor.final_events
+    assert ("both FETs were left closed" in event.message) == (fets == CLOSED)
+    assert make_safe(TIDA00449(rig.board.i2c, clock=rig.clock), keep_discharge=True) == fets
+
+
+@pytest.mark.parametrize("fault", ["unplugged", "timeout", "flip-received"])
+@pytest.mark.parametrize("outage_s", [1.5, 20])
+def test_a_short_outage_does_not_cut_the_hosts_own_power(fault, outage_s):
+    rig = serving(keep_discharge=True)
+    rig.faults.inject(fault, count=None)
+    closed = rig.watch(outage_s, lambda: rig.pack.discharge_fet)
+    rig.faults.clear()
+    closed += rig.watch(6, lambda: rig.pack.discharge_fet)
+    assert (all(closed), rig.fets, rig.seen[-1].faults) == (True, CLOSED, ())
+
+
+def test_a_long_outage_opens_even_the_hosts_own_supply_if_it_can():
+    rig = serving(keep_discharge=True)
+    rig.faults.inject("flip-received", count=None)
+    rig.run(32)
+    assert rig.fets == OPEN
+
+
+def test_a_trip_is_said_to_have_opened_the_fets_only_if_it_has():
+    rig = serving()
+    rig.faults.inject("unplugged", count=None)
+    rig.run(3)
+    (trip,) = rig.logged("trip")
+    assert (rig.fets, trip.action) == (CLOSED, "not confirmed: the FETs may still be closed")
+
+
+def test_no_limit_blames_what_is_over():
+    rig = Supervised()
+    limits = rig.run(10).limits
+    assert (limits.charge.reason, limits.discharge.reason) == ("ramping up", "ramping up")
+
+
+def test_a_probes_own_limits_open_the_fets_and_so_does_its_loss():
+    rig = Supervised(probes=lambda rig: [Probe("box", "temperature_c", lambda: rig.box(), high=50)])
+    rig.box = lambda: 30.0
+    with rig.supervisor:
+        assert (rig.run(4).faults, rig.fets) == ((), CLOSED)
+        rig.box = lambda: 51.0
+        assert (rig.run(2).faults, rig.fets) == (("box_temperature_c_high",), OPEN)
+        rig.box = lambda: 40.0
+        assert (rig.run(3).faults, rig.fets) == ((), CLOSED)
+        rig.box = lambda: float("nan")
+        assert (rig.run(6).faults, rig.fets) == (("box_sensor",), OPEN)
+    with pytest.raises(ConfigError, match="must be below"):
+        Probe("box", "temperature_c", float, low=5, high=5)
+
+
+def test_a_probe_can_be_one_more_thermistor():
+    role = Role.CELL_TEMPERATURE
+    rig = Supervised(
+        probes=lambda rig: [Probe("end", "temperature_c", lambda: rig.end(), role=role)]
+    )
+    rig.end = lambda: -5.0
+    with rig.supervisor:
+        last = rig.run(6)
+        assert (last.temperatures_c[2], last.faults) == (-5, ("charge_cold",))
+        rig.end = lambda: 1 / 0
+        assert "division" in rig.run(5).reasons["temperatures_c"]
+        assert rig.fets == OPEN
 
 
 def test_an_exit_that_cannot_reach_the_chip_says_so():
@@ -179,31 +250,6 @@ def test_another_sensor_can_be_the_packs_current():
         assert rig.supervisor.cycle().current_a is None
 
 
-def test_a_pack_under_tis_firmware_is_only_watched(virtual_clock):
-    bases = {"cell_base_v": 2.0, "pack_base_v": 20.0}
-    firmware = FakeTIDA00449Firmware(virtual_clock, period_s=0.25, **bases)
-    pack = Pack(
-        monitor=TIDA00449Uart(firmware.uart, clock=virtual_clock, **bases),
-        limits=Limits.preset("nmc"),
-        capacity_ah=12.6,
-        gauge=CountingGauge(chemistry="nmc", cells=10, capacity_ah=12.6),
-    )
-    with Supervisor(virtual_clock, pack) as supervisor:
-        *_, last = supervisor.cycles(6)
-        assert (last.faults, last.charge_fet, last.failed_cycles) == ((), True, 0)
-        assert last.charge.soc == pytest.approx(0.6, abs=0.1)
-        firmware.pack.short()
-        *_, last = supervisor.cycles(2)
-        assert (last.faults, last.reasons["discharge_fet"]) == (
-            ("short_circuit",),
-            "the board's firmware",
-        )
-        firmware.hung = True
-        *_, last = supervisor.cycles(10)
-        assert "link" in last.faults
-    assert not firmware.requests
-
-
 @pytest.mark.parametrize(
     "state",
     [{}, {"version": 2, "faults": {}}, {"version": 1, "faults": {"link": {"active": "yes"}}}],
@@ -232,30 +278,6 @@ def test_a_stale_saved_charge_and_a_weak_cell_are_each_told_once(mocker):
     rig.run(5)
     stale, weak = (event.message for event in rig.logged("warning", "gauge"))
     assert ("saved charge" in stale, "cell 4 is weak" in weak) == (True, True)
-
-
-@pytest.mark.parametrize(
-    ("chemistry", "changes", "message"),
-    [
-        ("lfp", {"overvoltage_v": 4.2}, "does not suit lfp"),
-        ("nmc", {"undervoltage_v": 2.0}, "does not suit nmc"),
-        ("nmc", {"charge_min_c": -10}, "charge_min_c"),
-        ("nmc", {"overvoltage_hysteresis_v": 1.5}, "must be below"),
-        ("nmc", {"discharge_current_a": 250}, r"discharge_current_a \(250\) must be below"),
-        ("nmc", {"charge_max_c": 55, "discharge_max_c": 50}, "must lie within"),
-        ("nmc", {"retry_delay_s": float("nan")}, "above 0"),
-        ("nmc", {"retries": 1000}, "retries"),
-        ("nmc", {"fet_max_c": 200}, "fet_max_c"),
-        ("lead", {}, "chemistry"),
-    ],
-)
-def test_contradictory_limits_are_refused(chemistry, changes, message):
-    with pytest.raises(ConfigError, match=message):
-        Limits.preset(chemistry, **changes)
-
-
-def test_a_small_pack_gets_smaller_currents():
-    assert Limits.preset("nmc", capacity_ah=2.52).discharge_current_a == pytest.approx(11)
 
 
 def test_senseless_settings_are_refused():

@@ -386,3 +386,10 @@ def test_start_boots_a_sleeping_chip_and_releases_ts1():
     monitor.start()
     assert chip.awake
     assert [level for _, level in pin.history] == [False, True, False]
+
+
+def test_a_driver_on_another_clock_than_its_fake_does_not_blame_the_cells():
+    board, _ = wired()
+    with pytest.raises(DataError, match="clock=") as caught:
+        BQ769x0(board.i2c, "BQ7693003", 10, 0.0005, clock=VirtualClock()).start()
+    assert "connections" not in str(caught.value)

@@ -1,0 +1,1 @@
+"""Finds sensors that give a reading which looks right and is not."""
