@@ -1,8 +1,9 @@
-"""The Textual application."""
+"""The Textual application and its keys."""
 
 import signal
 import sys
 import time
+from collections.abc import Callable
 from typing import ClassVar, Protocol
 
 from rich.segment import Segment
@@ -14,16 +15,53 @@ from textual.strip import Strip
 from textual.widget import Widget
 
 from packhal.hal import PackhalError
-from packhal.tools.dashboard.keys import FAULT_KEYS, DemoKeys, hint
 from packhal.tools.dashboard.model import Model
 from packhal.tools.dashboard.pages import Position, draw
-from packhal.tools.dashboard.text import WARN, Line, spread
+from packhal.tools.dashboard.text import BAD, FAINT, NOTE, PLAIN, WARN, Line, spread, words
+from packhal.tools.rig.demo import SimulatedFaults
+from packhal.tools.store.schema import Request
 from packhal.tools.terminal import takes_output
 
 REDRAW_S = 0.5
 _NOTICE_S = 3.0
 _QUESTION, _QUESTION_S = "Stop protecting the pack?  y stops  n goes on", 10.0
 _FAR = 10_000
+FAULT_KEYS = {"s": "short", "h": "hot cell", "b": "bus fault", "l": "leak"}
+
+
+class DemoKeys:
+    """The keys that act on a simulated rig. Each returns what to tell the person, if anything."""
+
+    def __init__(self, simulated_faults: SimulatedFaults, ask: Callable[[Request], None]) -> None:
+        self._simulated_faults = simulated_faults
+        self._ask = ask
+
+    def toggle(self, name: str) -> str:
+        if name not in self._simulated_faults.active:
+            demo = "demo-hv" if name == "leak" else "demo"
+            return f"This rig cannot have a {name}. Try: packhal run {demo}"
+        self._simulated_faults.toggle(name)
+        return ""
+
+    def clear(self, model: Model) -> str:
+        if not model.record or not model.record.latched:
+            return "No fault is latched."
+        self._ask(Request("clear"))
+        return f"Clearing {words(', '.join(model.record.latched))}; it still has to recover."
+
+    def hints(self) -> Line:
+        line: Line = []
+        for key, name in FAULT_KEYS.items():
+            on = self._simulated_faults.active.get(name)
+            if on:
+                line += [(f"{key} {name.upper()}", f"{BAD} reverse"), ("  ", PLAIN)]
+            else:
+                line += [(f"{key} {name}  ", FAINT)] if on is None else _hint(key, name)
+        return line + _hint("c", "clear")
+
+
+def _hint(key: str, action: str) -> Line:
+    return [(key, f"{NOTE} bold"), (f" {action}  ", PLAIN)]
 
 
 class Source(Protocol):
@@ -160,8 +198,8 @@ class Dashboard(App[None]):
             return [(notice, WARN)]
         pages: Line = []
         for page in ("events", "details"):
-            pages += hint(page[0], "back" if page == self._position.page else page)
-        quitting = hint("q", self._source.quit_label)
+            pages += _hint(page[0], "back" if page == self._position.page else page)
+        quitting = _hint("q", self._source.quit_label)
         quitting[-1] = (quitting[-1][0].rstrip(), quitting[-1][1])
         return spread(self._demo.hints() if self._demo else [], pages + quitting, width)
 

@@ -11,8 +11,7 @@ from typing import TypeVar
 
 from packhal.bms.events import Event
 from packhal.bms.snapshot import Record
-from packhal.tools.dashboard.app import Dashboard
-from packhal.tools.dashboard.keys import DemoKeys
+from packhal.tools.dashboard.app import Dashboard, DemoKeys
 from packhal.tools.dashboard.model import HISTORY_S, MAX_EVENTS, Model
 from packhal.tools.service import Service
 from packhal.tools.signals import stop_on_signals

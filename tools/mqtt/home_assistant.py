@@ -73,9 +73,10 @@ def _alarms() -> Iterator[Entity]:
         "event", "event", "Event", event, {"event_types": list(EventKind), "qos": 1}, "event"
     )
     yield Entity("sensor", "last_trip", "Last trip", "value_json.cause", {}, "last_trip")
-    date = "value_json.unix_s | timestamp_utc"
     dated: dict[str, object] = {"device_class": "timestamp"}
-    yield Entity("sensor", "last_trip_time", "Last trip time", date, dated, "last_trip")
+    yield Entity(
+        "sensor", "last_trip_time", "Last trip time", "value_json.time", dated, "last_trip"
+    )
     yield _number("failed_cycles", "Failed cycles", None, 0, entity_category="diagnostic")
 
 

@@ -9,6 +9,7 @@ from packhal import __version__
 from packhal.bms.snapshot import Record
 from packhal.tools.mqtt.home_assistant import Entity, entities
 from packhal.tools.rig.mqtt_table import MqttTable
+from packhal.tools.store.formatting import local_time
 from packhal.tools.store.rig_info import RigInfo
 from packhal.tools.store.schema import DatedEvent
 from packhal.tools.terminal import json_line
@@ -67,7 +68,8 @@ class Messages:
         return Message(f"{self._base}/event", self._event_json(event, sequence=sequence))
 
     def last_trip(self, event: DatedEvent) -> Message:
-        return Message(f"{self._base}/last_trip", self._event_json(event), retain=True)
+        payload = self._event_json(event, time=local_time(event.unix_s))
+        return Message(f"{self._base}/last_trip", payload, retain=True)
 
     def discovery(self, record: Record, announced: set[str]) -> list[Message]:
         """For the entities that are not yet in `announced`, to which it adds them."""
@@ -77,7 +79,7 @@ class Messages:
         announced.update(entity.key for entity in new)
         return [self._config(entity) for entity in new]
 
-    def _event_json(self, event: DatedEvent, **more: int) -> str:
+    def _event_json(self, event: DatedEvent, **more: object) -> str:
         told = {k: v for k, v in event.as_record().items() if k not in ("id", "run", "cycle")}
         return json_line(self._label | told | more)
 

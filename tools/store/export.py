@@ -109,7 +109,7 @@ class _BdfFile:
             yield [
                 *(round(record.time_s - first.time_s, 3), voltage_v, record.current_a),
                 sample.unix_s,
-                *[_tidy((record.counted_ah or 0) - (first.counted_ah or 0))] * self.has_gauge,
+                *[_tidy((record.counted_ah or 0.0) - (first.counted_ah or 0.0))] * self.has_gauge,
                 *_padded(record.temperatures_c, self.temperatures),
                 *[1] * self.simulated,
             ]

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from packhal.bms.events import EventKind
-from packhal.bms.probes import Role
 from packhal.bms.snapshot import Record
 from packhal.tools.plotting import figure, literal
 from packhal.tools.store.formatting import local_time
@@ -33,8 +32,8 @@ _LABEL_WIDTH = 0.025
 # A limit is drawn once the cells have come this near, so that a far one does not flatten them.
 _NEAR_LIMIT_V = 0.3
 _FET_SPACING = 1.5
-# Matplotlib has ten colours.
-_COLOURS, _DASHES = 10, ("-", "--", ":", "-.")
+# Matplotlib's own ten, and five more for 15 cells.
+_COLOURS = (*(f"C{n}" for n in range(10)), "black", "magenta", "gold", "navy", "lime")
 
 _Values = NDArray[np.float64]
 _Mark = tuple[float, str, str]
@@ -71,6 +70,8 @@ class _Series:
         for (panel, line), values in found.items():
             values.extend([math.nan] * (len(times_s) - len(values)))
             panels.setdefault(panel, {})[line] = np.asarray(values)
+        for panel, line in ((_VOLTAGE, "battery"), (_CURRENT, "battery"), (_HEAT, "FETs")):
+            _drop_copies(panels[panel], line)
         self.times_s = np.asarray(times_s)
         self.panels = {name: lines for name, lines in panels.items() if lines}
 
@@ -108,11 +109,8 @@ def _points(record: Record, info: RigInfo) -> Iterator[tuple[str, str, float | N
     for number, temperature_c in enumerate(record.temperatures_c, start=1):
         yield _HEAT, f"thermistor {number}", temperature_c
     yield _HEAT, "FETs", record.fet_temperature_c
-    roles = [Role.CURRENT, Role.FET_TEMPERATURE] + [Role.VOLTAGE] * (not info.cells)
-    drawn = [info.roles.get(role) for role in roles]
     for name, value in record.sensors.items():
-        if name not in drawn:
-            yield _panel_of(name), label_of(name), value
+        yield _panel_of(name), label_of(name), value
     yield _CHARGE, "battery", record.soc and 100 * record.soc
     if result := record.insulation:
         for side, ohm in (("positive", result.r_pos), ("negative", result.r_neg)):
@@ -122,6 +120,13 @@ def _points(record: Record, info: RigInfo) -> Iterator[tuple[str, str, float | N
                 yield _INSULATION, f"{side}, at least", ohm.low or None
     for row, closed in enumerate((record.discharge_fet, record.charge_fet)):
         yield _FETS, str(row), None if closed is None else _FET_SPACING * row + closed
+
+
+def _drop_copies(lines: dict[str, _Values], original: str) -> None:
+    """The sensor that a reading comes from would only be drawn over it."""
+    for name in lines.keys() - {original} if original in lines else ():
+        if np.allclose(lines[name], lines[original], rtol=0, atol=0.0051, equal_nan=True):
+            del lines[name]
 
 
 def _panel_of(sensor: str) -> str:
@@ -147,7 +152,8 @@ def _draw(plot: "Axes", name: str, times: _Values, lines: dict[str, _Values]) ->
             *_envelope(times, values),
             label=literal(label),
             linewidth=1,
-            linestyle=_DASHES[number // _COLOURS % len(_DASHES)],
+            color=_COLOURS[number % len(_COLOURS)],
+            linestyle="-" if number < 10 else "--",
             drawstyle="steps-post" if name == _FETS else "default",
         )
     plot.set_ylabel(literal(name))

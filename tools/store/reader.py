@@ -5,12 +5,13 @@ import math
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from packhal.bms.events import EventKind
 from packhal.bms.snapshot import Record
-from packhal.hal import ConfigError, UnavailableError
+from packhal.hal import ConfigError, PackhalError, UnavailableError
 from packhal.tools.files import refuse_overwrite
 from packhal.tools.store import schema
 from packhal.tools.store.retention import AROUND_TRIP_CYCLES
@@ -95,12 +96,16 @@ class StoreReader:
             with self._tables() as connection:
                 (newest,) = connection.execute("SELECT max(id) FROM events").fetchone()
             after = max(after, (newest or 0) - last)
-        while page := self._events("id > ? ORDER BY id", after):
+        while page := self._events("id > ?", after):
             yield from page
             after = page[-1].id or 0
 
     def last_trip(self) -> DatedEvent | None:
-        return next(iter(self._events("kind = ? ORDER BY id DESC", "trip", most=1)), None)
+        """Among the newest events only, since the start of protection waits for this."""
+        with suppress(PackhalError):
+            trips = [e for e in self.events(last=_PAGE_ROWS) if e.kind is EventKind.TRIP]
+            return trips[-1] if trips else None
+        return None
 
     def samples(self, span: Span) -> Iterator[Sample]:
         """In the order in which they were taken."""
@@ -170,11 +175,11 @@ class StoreReader:
             row = connection.execute(f"{query} ORDER BY id DESC LIMIT 1", (before_id,)).fetchone()
             return row and (int(row[0]), float(row[1]), float(row[2]))
 
-    def _events(self, condition: str, value: object, most: int = _PAGE_ROWS) -> list[DatedEvent]:
+    def _events(self, condition: str, number: int) -> list[DatedEvent]:
         with self._tables() as connection:
             connection.row_factory = sqlite3.Row
             rows = connection.execute(
-                f"SELECT * FROM events WHERE {condition} LIMIT {most}", (value,)
+                f"SELECT * FROM events WHERE {condition} ORDER BY id LIMIT {_PAGE_ROWS}", (number,)
             )
             return [schema.read_event(dict(row)) for row in rows]
 

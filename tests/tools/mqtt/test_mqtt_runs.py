@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+from datetime import datetime
 from types import SimpleNamespace
 
 import jinja2
@@ -104,6 +105,23 @@ def test_missing_readings_render_as_unknown_and_never_as_zero(tmp_path):
     assert {shown[key] for key in unknown} == {"None"}
     assert (shown["faults"], shown["insulation"]) == ("ON", "unknown")
     assert "link" in shown["fault_names"]
+
+
+def test_the_last_trip_outlives_a_restart_and_renders(packhal, broker, tmp_path):
+    store = tmp_path / "s.db"
+    record_run(
+        simulated_rig(tmp_path, top='name = "shed"'),
+        4,
+        lambda s: s.clock.call_at(3, s.pack.short),
+        store,
+    )
+    listener = broker.start().listen()
+    packhal("run", _rig(tmp_path, broker), "--for", 1, "--speed", "max", "--store", store)
+    (trip,) = wait_until(lambda: listener.records("/last_trip"))
+    configs = {_key(config): config for config in listener.records("/config")}
+    assert _render(configs["last_trip"], trip) == "short_circuit"
+    when = datetime.fromisoformat(_render(configs["last_trip_time"], trip))
+    assert (when.timestamp(), bool(when.tzinfo)) == (pytest.approx(trip["unix_s"], abs=0.01), True)
 
 
 def test_a_rig_without_cells_announces_none_and_a_prefix_is_kept(run):

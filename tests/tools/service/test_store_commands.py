@@ -175,7 +175,7 @@ def test_fifteen_cells_look_different_and_no_labels_overprint():
 
     axes = Figure(figsize=(8, 3)).subplots()
     plot._draw(axes, "Cells", np.array([0, 100]), {str(n): np.ones(2) for n in range(15)})
-    assert len({(line.get_color(), line.get_linestyle()) for line in axes.lines}) == 15
+    assert len({line.get_color() for line in axes.lines}) == 15
     plot._label(axes, [(time / 3, "overvoltage", "tab:red") for time in range(60)])
     boxes = [text.get_window_extent() for text in axes.texts]
     assert not any(one.overlaps(other) for one, other in itertools.combinations(boxes, 2))
