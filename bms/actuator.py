@@ -5,7 +5,15 @@ from collections.abc import Collection
 
 from packhal.bms.protection.fets import DIODE_A
 from packhal.drivers.monitor import Alarm, CellMonitor, Fets, PackReadings, Trips
-from packhal.hal import BusTimeoutError, DeviceStateError, NackError, PackhalError
+from packhal.hal import (
+    BusError,
+    BusTimeoutError,
+    DataError,
+    DeviceStateError,
+    NackError,
+    PackhalError,
+    UnavailableError,
+)
 
 __all__ = ["make_safe"]
 
@@ -72,6 +80,21 @@ class Actuator:
             # They were judged by other limits: after a boot, a full pack is above the default.
             self._monitor.clear_alarms(VOLTAGE_ALARMS)
         self.ready, self._taken = True, taken
+        return taken
+
+    def change_trips(self, trips: Trips) -> Trips:
+        """Moves no FET. `ConfigError`, with nothing changed, if the monitor cannot take them."""
+        if not self.ready:
+            raise UnavailableError("the monitor is not answering, so its trips cannot be changed")
+        try:
+            taken = self._monitor.set_trips(trips)
+        except (BusError, DataError):
+            # Some of them may have arrived. If the old ones cannot be put back, it is set up anew.
+            self.ready = False
+            self._monitor.set_trips(self._trips)
+            self.ready = True
+            raise
+        self._trips, self._taken = trips, taken
         return taken
 
     def note_reset(self) -> None:

@@ -79,8 +79,8 @@ class CurrentLimit:
 
     reason: str
     """What binds now: "rating", "cell voltage", "cold", "heat", "state of charge", "protection",
-    "FET temperature", "trickle", "no voltage reading", "no temperature reading", or "ramping up"
-    while it rises towards more."""
+    "FET temperature", "trickle", "stop_at", "switched off", "no voltage reading", "no temperature
+    reading", or "ramping up" while it rises towards more."""
 
 
 @dataclass(frozen=True, slots=True)

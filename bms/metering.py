@@ -25,6 +25,7 @@ class Metering:
         self._time_s = -math.inf
         self._connected_s = math.inf
         self.charge = self._told = ChargeState()
+        self.charge_limit_v: float | None = None
 
     def set_limits(self, limits: Limits) -> None:
         self._empty_v, self._window = limits.undervoltage_v, cell_window(limits)

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from packhal.bms.balancing import BalancingSettings
+from packhal.bms.charging import ChargingSettings
 from packhal.bms.gauge import Gauge
 from packhal.bms.protection import Limits
 from packhal.drivers.monitor import PackSource
@@ -35,6 +36,9 @@ class Pack:
 
     recorded: bool = False
     """The readings are a recording, so current through an open FET shows no fault."""
+
+    charging: ChargingSettings | None = None
+    """By default the pack is charged to full."""
 
     def __post_init__(self) -> None:
         for name in ("capacity_ah", "bleed_ohm"):

@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple
 
 from packhal.bms.actuator import VOLTAGE_ALARMS, Actuator
 from packhal.bms.balancing import SETTLING_S, Balancer, BalancingSettings
+from packhal.bms.charging import ChargeStop, ChargingSettings
 from packhal.bms.events import Event, EventKind
 from packhal.bms.gauge import ChargeState
 from packhal.bms.limits import CurrentLimit, CurrentLimits
@@ -29,6 +30,9 @@ _FRESH_S = 0.5
 # The monitor's own trips guard the pack meanwhile. Opening the FETs would end the host as well.
 _KEPT_DISCHARGE_OUTAGE_S = 30.0
 _FETS_WARM_BELOW_MAX_C = 35.0
+_STILL_CHARGING_C = 0.01
+_TAPERED_C = 0.05
+_BELOW_CHARGE_V = 0.02
 _PROTECTION = CurrentLimit(0.0, "protection")
 
 
@@ -52,6 +56,7 @@ class PackOutcome(NamedTuple):
     reasons: dict[str, str]
     charge: ChargeState
     limits: CurrentLimits
+    charge_limit_v: float | None
 
     actions: Mapping[Opens, str]
     """What has really been done about a fault that opens each."""
@@ -76,6 +81,10 @@ class PackManager:
         self._fet_control = FetControl(protection, limits.open_fet_current_a / 2)
         self.fet_heat = FetHeat(limits)
         self._metering = Metering(pack)
+        self.charge_stop = ChargeStop(
+            pack.charging or ChargingSettings(),
+            min(limits.open_fet_current_a, _STILL_CHARGING_C * pack.capacity_ah + 0.05),
+        )
         self._trouble: str | None = None
         self._reset: str | None = None
         self._last_sound_s: float | None = None
@@ -86,7 +95,8 @@ class PackManager:
         self._refused = False
         self._current_due_s: float | None = None
         self._awaiting_first_frame = self._actuator is None
-        self._notes = [(EventKind.WARNING, "limits", c) for c in limits.concerns(pack.capacity_ah)]
+        self._notes: list[tuple[EventKind, str, str]] = []
+        self._note_concerns()
         self.failed_cycles = self.missed_samples = 0
         # A source that is only watched may bring a sensor of its own.
         fet_rules = [table.fet_sensor_rule()] * (fet_sensor or self._actuator is None)
@@ -165,11 +175,32 @@ class PackManager:
         if fets is not None:
             reasons |= self._explain_fets(verdict, fets, plan)
         self._count(measurement, verdict)
-        limits = self._advise(readings, fets, plan)
+        limits = self._advise(readings, fets, plan, holds)
         time_s, notes, self._notes = verdict.evidence.time_s, self._notes, []
         events = [Event(time_s, *note) for note in notes] + (plan.events if plan else [])
-        actions = self._actions(fets, plan) if verdict.events else {}
-        return PackOutcome(fets, balancing, reasons, self._metering.charge, limits, actions, events)
+        actions = self._actions(fets, plan) if verdict.events or holds else {}
+        charge, limit_v = self._metering.charge, self._metering.charge_limit_v
+        return PackOutcome(fets, balancing, reasons, charge, limits, limit_v, actions, events)
+
+    @property
+    def controls_fets(self) -> bool:
+        return self._actuator is not None
+
+    def reconfigure(self, pack: Pack) -> None:
+        """Take the limits and the policy of `pack`, without moving a FET."""
+        limits = pack.limits
+        trips = limits.trips
+        if self._actuator is not None:
+            trips = self._actuator.change_trips(trips)
+            self._note_trips(trips)
+        self._pack = pack
+        self._protection.set_rules(self._rules(trips))
+        self._balancer.settings = pack.balancing or BalancingSettings.preset(limits.chemistry)
+        self._balancer.charge_v = cell_window(limits).charge_v
+        self.charge_stop.settings = pack.charging or ChargingSettings()
+        for service in (self._checks, self.fet_heat, self._metering):
+            service.set_limits(limits)
+        self._note_concerns()
 
     def note_released(self, fault: str) -> None:
         if fault == "trickle_failed":
@@ -211,6 +242,13 @@ class PackManager:
         trips = actuator.set_up(self._protection.holds_open(Opens.DISCHARGE))
         self._trouble, self._last_sound_s = None, self._clock.now()
         self._protection.set_rules(self._rules(trips))
+        self._note_trips(trips)
+
+    def _note_concerns(self) -> None:
+        concerns = self._pack.limits.concerns(self._pack.capacity_ah)
+        self._notes += [(EventKind.WARNING, "limits", concern) for concern in concerns]
+
+    def _note_trips(self, trips: Trips) -> None:
         message = (
             f"trips set: above {trips.overvoltage_v:.3f} V for {trips.overvoltage_delay_s:g} s, "
             f"below {trips.undervoltage_v:.3f} V for {trips.undervoltage_delay_s:g} s, "
@@ -260,6 +298,8 @@ class PackManager:
     ) -> FetPlan:
         if self._checks.trickle.pausing:
             holds = {Opens.CHARGE: "trickle", **holds}
+        elif self.charge_stop.enforced:
+            holds = {Opens.CHARGE: "stop_at", **holds}
         warm = self.fet_heat.temperature_c > self._pack.limits.fet_max_c - _FETS_WARM_BELOW_MAX_C
         plan = self._fet_control.plan(verdict, readings.fets, findings.currents, holds, warm)
         if self._clock.now() - readings.time_s <= _FRESH_S:
@@ -369,10 +409,25 @@ class PackManager:
                 disconnected=not (any(readings.fets) or self._pack.recorded),
                 cut_off=_cut_off(verdict) if findings.cells_v else None,
             )
+            self._follow_charge(findings, verdict)
         self._notes += [(EventKind.WARNING, "gauge", news) for news in self._metering.news()]
 
+    def _follow_charge(self, findings: Findings, verdict: Verdict) -> None:
+        current_a = findings.currents.usable_a
+        at_top = bool(findings.cells_v) and (
+            max(findings.cells_v or ()) > self._balancer.charge_v - _BELOW_CHARGE_V
+            and (current_a or 0.0) < _TAPERED_C * self._pack.capacity_ah
+        )
+        time_s, charge = verdict.evidence.time_s, self._metering.charge
+        if news := self.charge_stop.update(time_s, charge, current_a, at_top):
+            self._notes.append((EventKind.INFO, "charging", news))
+
     def _advise(
-        self, readings: PackReadings | None, fets: Fets | None, plan: FetPlan | None
+        self,
+        readings: PackReadings | None,
+        fets: Fets | None,
+        plan: FetPlan | None,
+        holds: Mapping[Opens, str],
     ) -> CurrentLimits:
         now_s = self._clock.now()
         if fets is None or plan is None:
@@ -386,6 +441,12 @@ class PackManager:
             charge = _PROTECTION
         if plan.discharge_blocked or not fets.discharge:
             discharge = _PROTECTION
+        if self.charge_stop.stopped and plan.charge_blocked in (None, "stop_at"):
+            charge = CurrentLimit(0.0, "stop_at")
+        if Opens.CHARGE in holds:
+            charge = CurrentLimit(0.0, holds[Opens.CHARGE])
+        if Opens.DISCHARGE in holds:
+            discharge = CurrentLimit(0.0, holds[Opens.DISCHARGE])
         return self._metering.limits(now_s, readings, charge, discharge)
 
 

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
+from packhal.bms.balancing import BalancingSettings
+from packhal.bms.charging import ChargingSettings
 from packhal.bms.events import Event, EventKind
 from packhal.bms.gauge import ChargeState, five_step_level
 from packhal.bms.insulation import InsulationMonitor, InsulationResult
@@ -14,7 +16,7 @@ from packhal.bms.pack import Pack
 from packhal.bms.pack_manager import PackManager, PackMeasurement, PackOutcome
 from packhal.bms.plausibility.comparison import CurrentComparison, Source, VoltageComparison
 from packhal.bms.probes import Jobs, Probe, ProbeReadings, Probes, Role
-from packhal.bms.protection import table
+from packhal.bms.protection import Limits, table
 from packhal.bms.protection.engine import Protection, Verdict
 from packhal.bms.protection.evidence import Evidence, Quantities, condition
 from packhal.bms.protection.rule import Opens
@@ -28,6 +30,9 @@ CYCLE_S = 0.2
 _STATE_VERSION = 1
 _NO_ESTIMATE = ChargeState()
 _CURRENT_OFFSET_A = 1.0
+_DIRECTIONS = {"charge": Opens.CHARGE, "discharge": Opens.DISCHARGE}
+
+Direction = Literal["charge", "discharge"]
 
 
 class _Measurement(NamedTuple):
@@ -60,6 +65,8 @@ class Supervisor:
         self._epoch_s = clock.now() if epoch_s is None else epoch_s
         self._pack = pack
         self._pending: list[Event] = []
+        self._switched_off = Opens.NONE
+        self._just_switched_off: list[tuple[str, Opens]] = []
         self._protection = Protection()
         self._jobs = Jobs(clock)
         self._probes = Probes(probes)
@@ -124,6 +131,50 @@ class Supervisor:
                 self._manager.note_released(event.cause)
         return tuple(event.cause for event in events)
 
+    def off(self, direction: Direction | None = None) -> None:
+        """Hold one direction off, or both, from the next cycle until `on`. It outlives a restart.
+
+        `ConfigError` if there is nothing that could stop the current.
+        """
+        directions, name = _directions(direction)
+        if self._manager is None or not self._manager.controls_fets:
+            raise ConfigError("this rig has no FET or contactor that packhal could open")
+        self._switched_off |= directions
+        self._just_switched_off.append((f"{name} switched off on request", directions))
+
+    def on(self, direction: Direction | None = None) -> None:
+        """Undo `off`. Protection then decides as ever, so this closes nothing by itself."""
+        directions, name = _directions(direction)
+        self._switched_off &= ~directions
+        self._note("operator", f"{name} switched on, as far as protection allows")
+
+    def reload(
+        self,
+        limits: Limits,
+        *,
+        balancing: BalancingSettings | None = None,
+        charging: ChargingSettings | None = None,
+    ) -> None:
+        """Take new limits and policy for the pack without moving a FET; None means the defaults.
+
+        Faults and their counts stay. After a `PackhalError` the old settings still hold.
+        """
+        if self._pack is None or self._manager is None:
+            raise ConfigError("this rig has no cell monitor whose limits could be changed")
+        if limits.chemistry != self._pack.limits.chemistry:
+            raise ConfigError("another chemistry takes a restart, as the gauge depends on it")
+        pack = replace(self._pack, limits=limits, balancing=balancing, charging=charging)
+        self._manager.reconfigure(pack)
+        self._pack = pack
+        self._note("operator", "new limits and policy taken on request")
+
+    def set_soc(self, soc: float) -> None:
+        """Tell the gauge the pack's state of charge, 0 to 1. `ConfigError` if none can be told."""
+        if (tell := getattr(self._pack and self._pack.gauge, "set_soc", None)) is None:
+            raise ConfigError("this rig has no gauge whose charge can be set")
+        tell(soc)
+        self._note("gauge", f"the charge was set to {100 * soc:g} % on request")
+
     def save(self) -> dict[str, Any]:
         """What has to outlive a restart, as JSON data: faults, retry counts and the gauge."""
         return {
@@ -131,6 +182,8 @@ class Supervisor:
             "faults": self._protection.save(),
             "gauge": self._pack and self._pack.gauge.save(),
             "fet_rise_k": self._manager and round(self._manager.fet_heat.rise_k),
+            "charging": self._manager and self._manager.charge_stop.save(),
+            "off": [name for name, way in _DIRECTIONS.items() if way & self._switched_off],
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
@@ -142,6 +195,14 @@ class Supervisor:
                 f"this packhal reads version {_STATE_VERSION}"
             )
         self._protection.restore(state["faults"])
+        if not isinstance(off := state.get("off", []), list):
+            raise ConfigError("the saved state of what is switched off is damaged")
+        for name, way in _DIRECTIONS.items():
+            if name in off and not way & self._switched_off:
+                self._switched_off |= way
+                self._note("operator", f"{name} is still switched off, until `packhal on`")
+        if self._manager is not None:
+            self._manager.charge_stop.restore(state.get("charging"))
         # How long ago that was is not known, so the FETs are taken not to have cooled.
         if self._manager is not None and isinstance(rise_k := state.get("fet_rise_k"), int):
             self._manager.fet_heat.rise_k = min(max(rise_k, 0), 200)
@@ -155,6 +216,9 @@ class Supervisor:
     @property
     def _time_s(self) -> float:
         return self._clock.now() - self._epoch_s
+
+    def _note(self, cause: str, message: str) -> None:
+        self._pending.append(Event(self._time_s, EventKind.INFO, cause, message))
 
     def _shut_pack_down(self) -> None:
         if self._manager is not None and (left_on := self._manager.shut_down()):
@@ -222,7 +286,9 @@ class Supervisor:
     def _act(self, measurement: _Measurement, verdict: Verdict) -> PackOutcome | None:
         if self._manager is None or measurement.pack is None:
             return None
-        return self._manager.act(measurement.pack, verdict, {})
+        off = self._switched_off
+        holds = {way: "switched off" for way in _DIRECTIONS.values() if way & off} if off else {}
+        return self._manager.act(measurement.pack, verdict, holds)
 
     def _report(
         self, measurement: _Measurement, verdict: Verdict, outcome: PackOutcome | None
@@ -238,6 +304,10 @@ class Supervisor:
         events += [Event(time_s, EventKind.WARNING, "voltage", n) for n in self._voltages.news()]
         events += outcome.events if outcome else ()
         events += [self._with_action(event, outcome) for event in verdict.events]
+        while self._just_switched_off:
+            message, opens = self._just_switched_off.pop(0)
+            action = outcome.actions.get(opens, "") if outcome else ""
+            events.append(Event(time_s, EventKind.INFO, "operator", message, action=action))
         pack_v = measurement.pack_v
         return Snapshot(
             time_s=time_s,
@@ -258,6 +328,7 @@ class Supervisor:
             charge=outcome.charge if outcome else _NO_ESTIMATE,
             level=five_step_level(pack_v, len(cells_v)) if cells_v and pack_v is not None else None,
             limits=outcome.limits if outcome else None,
+            charge_limit_v=outcome.charge_limit_v if outcome else None,
             insulation=measurement.insulation,
             sensors=measurement.probes.values,
             failed_cycles=manager.failed_cycles if manager else 0,
@@ -274,6 +345,14 @@ class Supervisor:
         if event.cause == "fet_stuck" and action == "both FETs opened":
             action = "both FETs were switched off, but one still conducts"
         return replace(event, action=action)
+
+
+def _directions(direction: Direction | None) -> tuple[Opens, str]:
+    if direction is None:
+        return Opens.BOTH, "the pack"
+    if direction not in _DIRECTIONS:
+        raise ConfigError(f'the direction must be "charge" or "discharge", not {direction!r}')
+    return _DIRECTIONS[direction], direction
 
 
 def _probe_quantities(probes: ProbeReadings) -> Quantities:
