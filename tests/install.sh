@@ -16,7 +16,7 @@ from packhal import __version__, open_rig
 from packhal.fakes.clock import VirtualClock
 
 with open_rig("demo-hv") as rig:
-    rig.tipd201.read_battery_v().hex() + __version__
+    print(rig.tipd201.read_battery_v().hex() + __version__)
     VirtualClock().sleep("1 s")
 END
 check_types() {
