@@ -18,7 +18,7 @@ from packhal.hal.errors import ConfigError
 from packhal.hal.trace.reader import Trace
 from packhal.hal.trace.steps import Failure, Fields, Step
 
-MAX_BUS_BYTES = 4 << 20
+MAX_BUS_BYTES = 2 << 20
 MAX_WIRES = 64
 
 _I2C_HZ = 100e3
