@@ -202,7 +202,8 @@ class FakeTIDA01513:
         if (s1, s2) != self.switch_history[-1][1:]:
             self.switch_history.append((now_s, s1, s2))
             if s1 and s2:
-                note(self.violations, f"S1 and S2 were both commanded closed at {now_s:.6f} s")
+                message = f"S1 and S2 were both commanded closed at {now_s:.6f} s"
+                note(self.violations, message, "both-switches")
         self._bridge.advance()
         stuck1, stuck2 = self._stuck
         self._bridge.closed = (s1 if stuck1 is None else stuck1, s2 if stuck2 is None else stuck2)

@@ -199,10 +199,10 @@ class FakeADS1259:
             self._object("chip select rose inside a command")
         self._reset_port()
 
-    def _object(self, message: str) -> None:
+    def _object(self, message: str, rule: str = "protocol") -> None:
         """A host cannot be blamed for what it sends to a chip that changed behind its back."""
         if not self._host_misled:
-            note(self.violations, message)
+            note(self.violations, message, rule)
 
     def _deaf(self) -> bool:
         return self._clock.now() < self._ready_s
@@ -228,7 +228,8 @@ class FakeADS1259:
         elif value == _SDATAC:
             self._obey(value)
         elif value:
-            self._object(f"{value:#04x} was sent in continuous read, which needs SDATAC first")
+            message = f"{value:#04x} was sent in continuous read, which needs SDATAC first"
+            self._object(message, "continuous-read")
 
     def _take_in_data_read(self, value: int) -> None:
         if value and self._position >= self._converter.registers.frame_size:
@@ -236,7 +237,7 @@ class FakeADS1259:
             self._obey(value)
             return
         if value:
-            self._object("DIN must be 0 while data is read")
+            self._object("DIN must be 0 while data is read", "din-zero")
         self._count_data_byte()
 
     def _count_data_byte(self) -> None:
@@ -293,13 +294,16 @@ class FakeADS1259:
         if self._address + value >= COUNT:
             self._object("a register command went past register 8")
         if self._opcode == _WREG and self._converter.running:
-            self._object("registers were written during conversions; send STOP first")
+            self._object(
+                "registers were written during conversions; send STOP first",
+                "write-while-converting",
+            )
 
     def _take_register_byte(self, value: int) -> None:
         if self._port is _Port.WRITE_REGISTERS and self._address < COUNT:
             self._write_register(self._address, value)
         elif self._port is _Port.READ_REGISTERS and value:
-            self._object("DIN must be 0 while registers are read")
+            self._object("DIN must be 0 while registers are read", "din-zero")
         self._address += 1
         self._remaining -= 1
         if not self._remaining:
@@ -311,7 +315,7 @@ class FakeADS1259:
         if not registers.reference_on:
             self._analog.reference_on_s = self._clock.now()
         if not registers.write(address, value):
-            self._object(f"a reserved bit of register {address} was set")
+            self._object(f"a reserved bit of register {address} was set", "reserved-bits")
 
     def _lose_start(self) -> bool:
         lost = self._starts_to_lose > 0
