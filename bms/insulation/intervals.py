@@ -25,6 +25,12 @@ def resistance(solution: Solution, side: P, series_ohm: float) -> Estimate:
     return _estimate(max(branch / share, 0.0), low, high, series_ohm)
 
 
+def likeliest_ohm(solution: Solution, side: P, series_ohm: float) -> float:
+    """The best fit's resistance, even where it is too uncertain to be given as a value."""
+    branch, share, _ = _ratio_terms(solution.best, side)
+    return series_ohm * max(branch, 0.0) / share if share > 0 else math.inf
+
+
 def time_constant_s(solution: Solution) -> float | None:
     """None if it is below the sample period, or the trace has no transient to show it."""
     best = solution.best

@@ -155,8 +155,16 @@ def _assess(
     r_pos = intervals.resistance(solution, P.POS, circuit.series_pos_ohm)
     r_neg = intervals.resistance(solution, P.NEG, circuit.series_pos_ohm)
     name, lower = weaker_side(r_pos, r_neg)
-    least_ohm = min(r_pos.low, r_neg.low)
-    status, reason = _verdict(name, lower, least_ohm, battery_v, circuit, settings)
+    side = P.POS if lower is r_pos else P.NEG
+    likeliest_ohm = intervals.likeliest_ohm(solution, side, circuit.series_pos_ohm)
+    status, reason = _verdict(name, lower, likeliest_ohm, battery_v, circuit, settings)
+    least = min(r_pos.low, r_neg.low) / battery_v
+    if status == Status.OK and least < _SURE_FRACTION * settings.warning_ohm_per_volt:
+        status = Status.UNKNOWN
+        reason = (
+            f"too uncertain: the insulation may be as low as {least:.0f} Ω/V. "
+            "Longer phases or tighter tolerances would tell"
+        )
     return replace(
         base,
         status=status,
@@ -182,8 +190,8 @@ def _assess_dip(
     if dip is None:
         return None
     reached = Estimate(dip.ohm, max(dip.ohm - dip.error_ohm, 0.0), dip.ohm + dip.error_ohm)
-    status, _ = _verdict(dip.terminal, reached, reached.low, battery_v, circuit, settings)
-    if status not in (Status.WARNING, Status.FAULT):
+    status, _ = _verdict(dip.terminal, reached, dip.ohm, battery_v, circuit, settings)
+    if status == Status.OK:
         return None
     bound = Estimate(high=reached.high)
     return replace(
@@ -205,7 +213,7 @@ def _at_most(resistance: Estimate) -> float:
 def _verdict(
     name: str,
     lower: Estimate,
-    least_ohm: float,
+    likeliest_ohm: float,
     battery_v: float,
     circuit: BridgeCircuit,
     settings: InsulationSettings,
@@ -217,18 +225,14 @@ def _verdict(
         return Status.FAULT, f"dead short from the {name} terminal to the chassis"
     if ohm_per_volt < fault:
         return Status.FAULT, f"{found}, under {fault:g} Ω/V"
-    # The bridge's errors are a few kΩ at any voltage, which at 48 V is more than the limit itself.
+    # The bridge's errors are several kΩ at any voltage, which at 48 V is more than the limit.
     high_ohm = math.inf if lower.high is None else lower.high
-    if lower.low / battery_v < fault and high_ohm < _WIDEST_FAULT * circuit.series_pos_ohm:
+    suspect = likeliest_ohm / battery_v < warning and lower.low / battery_v < fault
+    if suspect and high_ohm < _WIDEST_FAULT * circuit.series_pos_ohm:
         return Status.FAULT, (
             f"the {name} side has {lower.low / battery_v:.0f} to {high_ohm / battery_v:.0f} Ω/V, "
             f"which may be under {fault:g} Ω/V"
         )
     if ohm_per_volt < warning:
         return Status.WARNING, f"{found}, under {warning:g} Ω/V"
-    if least_ohm / battery_v < _SURE_FRACTION * settings.warning_ohm_per_volt:
-        return Status.UNKNOWN, (
-            f"too uncertain: the insulation may be as low as {least_ohm / battery_v:.0f} Ω/V. "
-            "Longer phases or tighter tolerances would tell"
-        )
     return Status.OK, None
