@@ -48,7 +48,7 @@ class Protection:
     def set_rules(self, rules: Iterable[Rule]) -> None:
         """Add rules. One with a known name gives that fault new levels, and keeps its state."""
         for rule in rules:
-            self._faults.setdefault(rule.name, Fault(rule)).rule = rule
+            self._faults.setdefault(rule.name, Fault(rule)).set_rule(rule)
 
     def rule(self, name: str) -> Rule:
         return self._faults[name].rule
@@ -58,7 +58,12 @@ class Protection:
 
     def judge(self, evidence: Evidence) -> Verdict:
         events, active, warnings = [], [], []
+        quantities, alarmed = evidence.quantities, bool(evidence.alarms)
         for name, fault in self._faults.items():
+            lowest, highest = fault.quiet
+            known = quantities.get(fault.rule.quantity or "")
+            if lowest <= (highest if known is None else known[0]) <= highest and not alarmed:
+                continue
             if happened := fault.update(evidence):
                 events += happened
             if fault.active:

@@ -1,5 +1,7 @@
 """The life of one fault: warning, trip, recovery or latch."""
 
+import math
+
 from packhal.bms.events import Event, EventKind
 from packhal.bms.protection.evidence import Evidence, Quantity
 from packhal.bms.protection.rule import Opens, Rule
@@ -17,6 +19,7 @@ _WARNING_HOLD_S = 5.0
 # cleared, or the restart would take the new trip for the old one.
 _CLEARED_AHEAD_S = 2.0
 _PEAK_OVERLOAD = 2.0
+_NEVER = (math.inf, -math.inf)
 # One reading after a stall says little about the time before it.
 _LONGEST_OVERLOAD_STEP_S = 1.0
 
@@ -45,6 +48,8 @@ class Fault:
         self.wants_alarm_cleared = False
         self.alarm_cleared = False
         """If so, the monitor's alarm is a new trip."""
+        self.quiet = _NEVER
+        """With no alarm and its quantity in this range, an update would change nothing."""
         self._released = False
         """A person has cleared it: the load, or the damage that they saw, no longer holds it."""
         self._overload_s = 0.0
@@ -61,21 +66,18 @@ class Fault:
 
     def update(self, evidence: Evidence) -> list[Event] | None:
         """What happened to it, if anything."""
+        events = self._update(evidence)
         rule = self.rule
-        known = evidence.quantities.get(rule.quantity) if rule.quantity else None
-        if known is not None:
-            if rule.quantity in evidence.partial and not rule.beyond(known[0], rule.trip):
-                known = None
-            elif rule.integrates:
-                self._integrate(evidence.time_s, known[0])
-        flagged = bool(evidence.alarms) and rule.alarm in (evidence.alarms or ())
-        if self.active:
-            return self._await_recovery(evidence, known, flagged)
-        if flagged:
-            return self._trip_on_alarm(evidence.time_s, known)
-        if self.trips:
-            self._forgive(evidence.time_s)
-        return None if known is None else self._watch(evidence.time_s, *known)
+        timing = self._beyond_since_s is not None or self._warning_changing_s is not None
+        if timing or self.active or self.trips or self.warning or self._released or rule.integrates:
+            self.quiet = _NEVER
+        else:
+            levels = (rule.trip, rule.trip if rule.warning is None else rule.warning)
+            self.quiet = (max(levels), math.inf) if rule.low else (-math.inf, min(levels))
+        return events
+
+    def set_rule(self, rule: Rule) -> None:
+        self.rule, self.quiet = rule, _NEVER
 
     def objection(self, evidence: Evidence) -> str | None:
         """Why a switch may not close now although this fault has not tripped; empty if it is only
@@ -101,7 +103,7 @@ class Fault:
     def restore(
         self, *, active: bool, latched: bool, trips: int, reason: str, alarm_cleared: bool
     ) -> None:
-        self.active, self.latched = active or latched, latched
+        self.active, self.latched, self.quiet = active or latched, latched, _NEVER
         self.trips, self.reason, self.alarm_cleared = trips, reason, alarm_cleared
         # Only a person's `clear` leaves such a fault active with no trips to its name.
         holds = self.rule.cooled_c is not None or self.rule.damage
@@ -121,6 +123,23 @@ class Fault:
         if self._released:
             return f"tried again after {self._wait_s:g} s"
         return self.rule.recovery(self._wait_s)
+
+    def _update(self, evidence: Evidence) -> list[Event] | None:
+        rule = self.rule
+        known = evidence.quantities.get(rule.quantity) if rule.quantity else None
+        if known is not None:
+            if rule.quantity in evidence.partial and not rule.beyond(known[0], rule.trip):
+                known = None
+            elif rule.integrates:
+                self._integrate(evidence.time_s, known[0])
+        flagged = bool(evidence.alarms) and rule.alarm in (evidence.alarms or ())
+        if self.active:
+            return self._await_recovery(evidence, known, flagged)
+        if flagged:
+            return self._trip_on_alarm(evidence.time_s, known)
+        if self.trips:
+            self._forgive(evidence.time_s)
+        return None if known is None else self._watch(evidence.time_s, *known)
 
     def _integrate(self, now_s: float, value: float) -> None:
         """I²t above the limit, in seconds of the limit's own heat."""
