@@ -91,6 +91,9 @@ def _alarm() -> list[Figure]:
         for at_s in _FAULT_TIMES_S
         for sides, ohm in ((["pos"], 30e3), (["neg"], 30e3), (["pos", "neg"], 0.0))
     ]
+    # The slowest case: a terminal that is near the chassis already moves too little to notice.
+    low = {"battery_v": 48.0, "r_pos_ohm": 100e3, "c_pos_f": 1e-6, "c_neg_f": 1e-6, "seed": 1}
+    swept += [_rigs.alarm_after_fault(at_s, ["pos"], 3e3, **low) for at_s in (2.07, 2.09, 2.12)]
     rng = np.random.default_rng(0)
     for seed in range(_RANDOM_FAULTS):
         r_pos_ohm, r_neg_ohm = 250e3 * 40 ** rng.random(2)
