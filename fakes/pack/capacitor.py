@@ -9,8 +9,8 @@ _FULL_A = 0.05
 class Capacitor:
     """It draws a current only while it fills. Once full, it just follows the terminals."""
 
-    def __init__(self, farads: float, ohm: float) -> None:
-        self.volts = 0.0
+    def __init__(self, farads: float, ohm: float, volts: float) -> None:
+        self.volts = volts
         self.filling = True
         """Whether it is below the pack, and so draws a current when the FETs let it."""
         self.ohm = ohm

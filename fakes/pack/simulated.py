@@ -141,6 +141,12 @@ class FakePack(BasePack):
         return self._terminals.charger is not None
 
     @property
+    def capacitor_v(self) -> float:
+        """The voltage of the capacitor on the terminals; 0 without one."""
+        self._catch_up()
+        return self._terminals.capacitor.volts if self._terminals.capacitor else 0.0
+
+    @property
     def charge_fet(self) -> bool:
         return self._terminals.charge_fet
 
@@ -167,8 +173,10 @@ class FakePack(BasePack):
         with self._change():
             self._terminals.charger = None
 
-    def connect_capacitor(self, capacitance_f: float, ohm: float = 0.01) -> None:
-        """Wire an empty capacitor, such as an inverter's, to the terminals through `ohm`.
+    def connect_capacitor(
+        self, capacitance_f: float, ohm: float = 0.01, voltage_v: float = 0.0
+    ) -> None:
+        """Wire a capacitor at `voltage_v`, such as an inverter's, to the terminals through `ohm`.
 
         It draws an inrush whenever the discharge FET closes on it, and the load drains it while
         that FET is open. The pack must be on a `VirtualClock`.
@@ -179,6 +187,7 @@ class FakePack(BasePack):
             self._terminals.capacitor = Capacitor(
                 checks.positive("capacitance_f", capacitance_f),
                 checks.positive("the capacitor's ohm", ohm),
+                checks.within("the capacitor's voltage_v", voltage_v, 0),
             )
 
     def disconnect_capacitor(self) -> None:
