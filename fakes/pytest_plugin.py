@@ -34,6 +34,7 @@ class _Audited(Protocol):
 _Fake = TypeVar("_Fake", bound=_Audited)
 _WATCHED = pytest.StashKey[list[_Audited]]()
 _WAITED_IN_REAL_TIME = pytest.StashKey[bool]()
+_COLLECTED_AGAIN = pytest.StashKey[bool]()
 _SHOWN_OF_A_RULE = 5
 _MISSING_LIBRARY = re.compile(r"No module named '(spidev|smbus)'|(?s:smbus2.*named 'fcntl')")
 
@@ -49,13 +50,13 @@ def pytest_make_collect_report(collector: pytest.Collector) -> Generator[None, A
     bus library is one provided, so `importorskip` and other projects' tests see no change."""
     outcome = yield
     report = outcome.get_result()
-    if report.failed and _MISSING_LIBRARY.search(report.longreprtext):
-        from _pytest.runner import pytest_make_collect_report as collect
-
+    missing = report.failed and _MISSING_LIBRARY.search(report.longreprtext)
+    if missing and _COLLECTED_AGAIN not in collector.stash:
         from packhal.fakes.pi import provide_libraries
 
         provide_libraries()
-        outcome.force_result(collect(collector))
+        collector.stash[_COLLECTED_AGAIN] = True
+        outcome.force_result(collector.ihook.pytest_make_collect_report(collector=collector))
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -143,8 +143,12 @@ def test_a_repeated_violation_leaves_room_for_others():
     assert len(found) == 10 + 100 + 3
 
 
-def test_every_rule_is_in_the_manual():
-    manual = (Path(__file__).parents[2] / "docs" / "testing.md").read_text(encoding="utf-8")
+def test_every_rule_is_in_the_manual_and_some_fake_checks_it():
+    root = Path(__file__).parents[2]
+    fakes = (path for path in (root / "fakes").rglob("*.py") if path.name != "violations.py")
+    source = "".join(path.read_text(encoding="utf-8") for path in fakes)
+    assert [rule for rule in RULES if f'"{rule}"' not in source] == []
+    manual = (root / "docs" / "testing.md").read_text(encoding="utf-8")
     assert [rule for rule in RULES if f"`{rule}`" not in manual] == []
 
 
