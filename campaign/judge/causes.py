@@ -98,6 +98,7 @@ class Causes(Check):
         empty_v, full_v = ratings.usable_v
         stop[CHARGE] |= highest_v > full_v - _SENSOR_V or lowest_v < ratings.cell.deep_v + 0.3
         stay[CHARGE] |= highest_v > max(full_v - _HYSTERESIS_V[CHARGE], ratings.cell.plateau_v)
+        stay[CHARGE] |= lowest_v < ratings.cell.usable_v[0]
         stop[DISCHARGE] |= lowest_v < empty_v + _SENSOR_V
         stay[DISCHARGE] |= lowest_v < min(empty_v, 2.8) + _HYSTERESIS_V[DISCHARGE]
         for direction in BOTH:
@@ -106,7 +107,8 @@ class Causes(Check):
             share = now.flows_a[direction] / ratings.usable_a[direction]
             stop[direction] |= inside_k < _SENSOR_K or share > 0.97
             stay[direction] |= inside_k < _HYSTERESIS_K or share > 0.9 or now.fet_c > _WARM_FET_C
-            if share > 0.97:
+            # A clipped reading looks just like a gross overload.
+            if share > 0.97 or "current_clipped" in world.conditions:
                 self.abuse_s = now.time_s
         if self._threatens_both(now, lowest_v, highest_v):
             stop[:] = True, True

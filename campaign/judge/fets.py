@@ -15,6 +15,9 @@ from packhal.bms.snapshot import Snapshot
 # The last check of the chip's settings and the write that closes a FET are two transfers. No host
 # can know of a reset between them.
 _UNKNOWABLE_S = 0.0005
+# The groups' bits arrive one after another, and the chip allows neighbours across its groups. The
+# fake itself notes neighbours within a group, however briefly they meet.
+_ONE_WRITE_S = 0.001
 _DIODE_SEEN_S = 3.0
 # On this share of their rated current, a body diode takes the FETs to 100 °C.
 _DIODE_SHARE = 0.3
@@ -47,8 +50,9 @@ class Fets(Check):
                 self._check_closing(fet, now)
         if before.gates[DISCHARGE] > now.gates[DISCHARGE]:
             self._count_trip(before, now, reset)
-        if any(upper == lower + 1 for lower, upper in pairwise(now.balancing)):
-            self._fail("6", "neighbours_balanced", f"cells {now.balancing} were balanced together")
+        adjacent = any(upper == lower + 1 for lower, upper in pairwise(before.balancing))
+        if adjacent and now.time_s - before.time_s > _ONE_WRITE_S:
+            self._fail("6", "neighbours_balanced", f"cells {before.balancing} were bled together")
         self._hear_chip()
 
     def note_report(self, snapshot: Snapshot) -> None:

@@ -1,5 +1,6 @@
 """Rule 1: what the cells and the FETs have been put through, however it came in pieces."""
 
+import math
 from collections import defaultdict
 
 from campaign.judge.causes import BLEMISHES
@@ -73,10 +74,11 @@ class Harm(Check):
                 rates["overcharge"] = rate
             if self._ruined:
                 rates["ruined_charge"] = rate
-            if was.lowest_v < ratings.cell.deep_v:
-                rates["deep_charge"] = rate - _TRICKLE_PER_S
         elif was.lowest_v < ratings.safe_v[0] - _SENSOR_V and min(was.socs) < 0:
             rates["overdischarge"] = rate
+        # A FET can make a trickle only by switching, so it is the mean that counts.
+        if was.lowest_v < ratings.cell.deep_v:
+            rates["deep_charge"] = math.copysign(rate, was.current_a) - _TRICKLE_PER_S
         for direction in BOTH:
             coldest_c, hottest_c = ratings.windows_c[direction]
             if was.flows_a[direction] and was.coldest_c < coldest_c - _SENSOR_K:

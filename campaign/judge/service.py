@@ -70,7 +70,7 @@ class Service(Check):
             self._fail("2", f"needless_{DIRECTIONS[fet]}_cut", what)
         self._cut_offs += bool(was.flows_a[fet])
         # A FET that cannot regulate makes a trickle by switching.
-        trickle = fet == CHARGE and was.lowest_v < self._ratings.safe_v[0]
+        trickle = fet == CHARGE and was.lowest_v < self._ratings.cell.usable_v[0]
         if self._retrying[fet] and was.flows_a[fet] and self._world.host_up and not trickle:
             retries_s = self._failed_retries_s
             retries_s.append(now_s)
