@@ -68,7 +68,7 @@ def test_the_monitors_shunt_sets_its_current_trips(packhal, folder):
 
     write_rig(folder, SIMULATED_PACK)
     nominal_a = overcurrent_a()
-    result = from_table(packhal, "Current (A),Voltage (mV)\n10,4.9\n", "tida00449.shunt")
+    result = from_table(packhal, "Current (A),Voltage (mV)\n10,5.2\n", "tida00449.shunt")
     assert result.records[0]["shunt_ohm"] == pytest.approx(520e-6)
     assert overcurrent_a() == pytest.approx(nominal_a / 1.04)
 
@@ -295,7 +295,7 @@ def test_simulated_boards_meet_tis_figures_only_once_corrected(monkeypatch):
 
 def test_a_real_rig_that_was_copied_without_its_calibration_is_noticed(packhal, folder):
     rig = init_rig(folder, "ftdi", ["tida00449"])
-    from_table(packhal, "current (A),voltage (mV)\n0,0\n10,4.9\n", "tida00449.shunt")
+    from_table(packhal, "current (A),voltage (mV)\n0,0\n10,5.2\n", "tida00449.shunt")
     (folder / "etc").mkdir()
     copy = write_rig(folder / "etc", rig.read_text(encoding="utf-8"))
     for path, is_missing in ((rig, False), (copy, True)):

@@ -8,9 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from packhal.hal import ConfigError, UnavailableError
+from packhal.tools.boards.settings import PackTable
 from packhal.tools.rig import open_rig
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.lock import hold_device
+from packhal.tools.rig.template import rig_text
 from support.rigs import PACK, SIMULATED_PACK, write_rig
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "rig-v1.toml"
@@ -54,7 +56,11 @@ SHUNT = 'version = 1\n[tida03050]\nspi = "/dev/spidev0.0"\n'
             SIMULATED_PACK + "[limits]\novervoltage_v = true",
             "limits.overvoltage_v: must be a number, not true",
         ),
-        (SIMULATED_PACK + "shunt_ohm = 0.005", "limits: short_circuit_a = 310 .* out of range"),
+        (
+            SIMULATED_PACK + "shunt_ohm = 0.005\n[limits]\nshort_circuit_a = 310",
+            "limits: short_circuit_a = 310 .* out of range",
+        ),
+        (SIMULATED_PACK + "[charging]\nstop_at = 80", "charging: .*stop_at"),
         (SIMULATED_PACK + 'boot = "GPIO4"', "wholly simulated or wholly real"),
         (SIMULATED_PACK.replace("version = 1", ""), "version = 1"),
         (SIMULATED_PACK.replace("version = 1", "version = 2"), "later packhal"),
@@ -223,6 +229,22 @@ def test_init_leaves_to_the_user_only_what_ti_does_not_publish(tmp_path, packhal
         for key in keys:
             text = text.replace(f"# {key} =", f"{key} = 20")
         assert load_rig(write_rig(tmp_path, text)).settings.boards == boards
+
+
+@pytest.mark.parametrize("shunt_ohm", [0.0001, 0.0005, 0.0033, 0.02])
+@pytest.mark.parametrize("capacity_ah", [0.5, 12.6, 280])
+def test_the_trips_that_init_writes_survive_a_calibration(tmp_path, capacity_ah, shunt_ohm):
+    pack = PackTable(chemistry="lfp", cells=8, capacity_ah=capacity_ah)
+    path = write_rig(tmp_path, rig_text("simulated", ["tida00449"], pack, shunt_ohm))
+    written = load_rig(path).settings.pack_limits()
+    for true_ohm in (0.92 * shunt_ohm, 1.08 * shunt_ohm):
+        text = f"version = 1\n[simulated.tida00449.shunt]\nshunt_ohm = {true_ohm}\n"
+        text += f"made_with = {{ shunt_ohm = {shunt_ohm}, seed = 0 }}"
+        write_rig(tmp_path, text, "rig.calibration.toml")
+        with open_rig(path) as rig:
+            rig.tida00449.start()
+            took = rig.tida00449.set_trips(rig.parts["tida00449"].limits().trips)
+        assert 0.7 < took.overcurrent_a / written.overcurrent_a < 1 + 1e-9
 
 
 def test_read_works_on_any_mix_of_boards(tmp_path, packhal):

@@ -45,6 +45,7 @@ class InitChoices:
 
     host: str
     cells: int
+    shunt_ohm: float
 
     buses: Mapping[str, str]
     """Where each chosen board is plugged in."""

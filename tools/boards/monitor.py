@@ -9,7 +9,7 @@ from packhal.drivers.monitor import Alarm, PackReadings, PackSource
 from packhal.hal.diagnosis import Finding
 from packhal.tools.boards.board import AnyBoard, Board, TableT
 from packhal.tools.boards.checks import verdict
-from packhal.tools.boards.settings import PackTable
+from packhal.tools.boards.settings import PackTable, given
 
 MonitorT = TypeVar("MonitorT", bound=PackSource)
 
@@ -51,6 +51,11 @@ class MonitorBoard(Board[TableT, MonitorT]):
     def bleed_ohm(self) -> float | None:
         """What a cell that is being balanced sees on average."""
         return None
+
+    def limits(self) -> Limits:
+        """The presets for the pack, with the rig file's changes."""
+        changes = given(self.rig_settings.limits)
+        return Limits.preset(self.pack.family, capacity_ah=self.pack.capacity_ah, **changes)
 
     def settled(self) -> PackReadings:
         deadline_s = self.clock.now() + _SETTLING_S

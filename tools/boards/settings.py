@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from packhal.bms.balancing import BalancingSettings
+from packhal.bms.charging import ChargingSettings
 from packhal.bms.insulation import InsulationSettings
 from packhal.bms.probes import Probe, Role
 from packhal.bms.protection import Limits
@@ -46,6 +47,7 @@ def given(table: Table) -> dict[str, Any]:
 
 LimitsTable = overrides_of(Limits, without="chemistry")
 BalancingTable = overrides_of(BalancingSettings)
+ChargingTable = overrides_of(ChargingSettings)
 InsulationTable = overrides_of(InsulationSettings)
 
 
@@ -120,7 +122,7 @@ class SensorTable(Table):
     """What a reading is used for, and its limits. A key that is left out changes nothing."""
 
     role: Annotated[Role | None, BeforeValidator(lambda v: None if v == "none" else v)] = Field(
-        None, strict=False
+        default=None, strict=False
     )
     low: float | None = None
     high: float | None = None
@@ -146,6 +148,7 @@ class RigSettings(Table):
     pack: PackTable | None = None
     limits: LimitsTable = LimitsTable()  # type: ignore[valid-type]
     balancing: BalancingTable = BalancingTable()  # type: ignore[valid-type]
+    charging: ChargingTable = ChargingTable()  # type: ignore[valid-type]
     insulation: InsulationTable = InsulationTable()  # type: ignore[valid-type]
     sensors: dict[str, SensorTable] = Field({})
     simulation: SimulationTable = SimulationTable()
@@ -164,10 +167,8 @@ class RigSettings(Table):
         table = self.sensors.get(sensor)
         return table.role if table and "role" in table.model_fields_set else usual
 
-    def pack_limits(self) -> Limits:
-        assert self.pack is not None
-        capacity_ah = self.pack.capacity_ah
-        return Limits.preset(self.pack.family, capacity_ah=capacity_ah, **given(self.limits))
+    def charging_settings(self) -> ChargingSettings:
+        return ChargingSettings(**given(self.charging))
 
     def balancing_settings(self) -> BalancingSettings:
         assert self.pack is not None

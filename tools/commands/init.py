@@ -31,6 +31,7 @@ def init(
     chemistry: Annotated[str, typer.Option(metavar="[nmc|nca|lfp]")] = "nmc",
     cells: Annotated[int, typer.Option(help="In series, from 3 to 15.")] = 10,
     capacity_ah: Annotated[float, typer.Option(help="Of the pack.")] = 12.6,
+    shunt_ohm: Annotated[float, typer.Option(help="The cell monitor's shunt.")] = 0.0005,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
     json: JsonOption = False,
 ) -> None:
@@ -46,13 +47,15 @@ def init(
     boards = list(dict.fromkeys(spellings.get(plain_word(name), name.lower()) for name in typed))
     options = {"chemistry": chemistry, "cells": cells, "capacity_ah": capacity_ah}
     pack = validate(options, "the pack", PackTable)
+    if not 1e-5 <= shunt_ohm <= 1:
+        raise ConfigError(f"--shunt-ohm must be from 0.00001 to 1, not {shunt_ohm:g}")
     if str(file) in BUILT_IN:
         raise ConfigError(f"{file} always means the simulated rig; name the file {file}.toml")
     with clear_errors(file):
         exists = file.is_file()
     if exists and not force:
         raise ConfigError(f"{file} exists already; name another file, or give --force")
-    save_text(file, rig_text(host, boards, pack))
+    save_text(file, rig_text(host, boards, pack, shunt_ohm))
     try:
         load_rig(file)
         to_do = []

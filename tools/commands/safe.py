@@ -51,7 +51,10 @@ def _report(state: Mapping[str, object], simulated: bool, json: bool) -> None:
         print(json_line({**state, "simulated": simulated}))
         return
     words = {
-        "charge_fet": ("charge FET open", "charge FET closed"),
+        "charge_fet": (
+            "charge FET open",
+            "charge FET kept closed, or the running load would overheat it",
+        ),
         "discharge_fet": ("discharge FET open", "discharge FET kept closed"),
         "balancing": ("balancing off", ""),
         "switches_open": ("", "insulation switches open"),
@@ -60,6 +63,8 @@ def _report(state: Mapping[str, object], simulated: bool, json: bool) -> None:
     }
     said = [words[key][bool(value)] for key, value in state.items()]
     print(f"{'SIMULATED: ' * simulated}{', '.join(said) or 'this rig has nothing to switch'}")
+    if state.get("discharge_fet"):
+        print("The pack stays ON, as keep_discharge asks. Only the monitor's own trips protect it.")
 
 
 def register(app: typer.Typer) -> None:

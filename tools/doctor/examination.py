@@ -8,6 +8,7 @@ from typing import NamedTuple
 from packhal.hal import PackhalError, UnavailableError
 from packhal.hal.diagnosis import Finding
 from packhal.tools.boards.checks import until_dead_end
+from packhal.tools.boards.monitor import monitor_of
 from packhal.tools.doctor.host import Host
 from packhal.tools.rig import Rig
 from packhal.tools.rig.calibration import calibration_path, missing_calibration
@@ -61,6 +62,9 @@ def examine_open(rig: Rig) -> Iterator[Result]:
 
 
 def _check_files(rig: Rig) -> Iterator[Finding]:
+    if (monitor := monitor_of(rig.parts)) is not None:
+        for concern in monitor.limits().concerns(monitor.pack.capacity_ah):
+            yield Finding("limits", True, "accepted, but unwise for this pack", concern)
     if missing := missing_calibration(rig.loaded):
         yield Finding("calibration", True, *missing)
     elif channels := ", ".join(rig.calibration.channels):

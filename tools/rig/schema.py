@@ -6,6 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 from pydantic import Field, create_model, model_validator
 
+from packhal.bms.protection import Limits
 from packhal.hal import ConfigError
 from packhal.tools.boards import BUILT_IN_BOARDS
 from packhal.tools.boards.board import AnyBoard, OpenRig
@@ -66,6 +67,11 @@ class RigFile(RigSettings):
     def simulated(self) -> bool:
         return any(self._simulated_by_key().values())
 
+    def pack_limits(self) -> Limits:
+        """On the nominal shunt."""
+        assert self.monitor is not None
+        return self.monitor.limits()
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.boards:
@@ -109,7 +115,7 @@ class RigFile(RigSettings):
         if len(monitors) > 1:
             raise ValueError(f"give [{monitors[0]}] or [{monitors[1]}], not both")
         if not monitors:
-            if unused := self.model_fields_set & {"pack", "limits", "balancing"}:
+            if unused := self.model_fields_set & {"pack", "limits", "balancing", "charging"}:
                 example = monitor_names()[0]
                 raise ValueError(f"[{min(unused)}] needs a cell monitor, such as [{example}]")
             return
@@ -122,6 +128,8 @@ class RigFile(RigSettings):
             self.pack_limits()
         with under_key("balancing"):
             self.balancing_settings()
+        with under_key("charging"):
+            self.charging_settings()
 
 
 def _board_of(name: str, table: Mapping[str, object]) -> type[AnyBoard] | None:

@@ -143,7 +143,7 @@ class Simulation(World):
             )
         if monitor.balancing_ohm:
             board["balance_ohm"] = monitor.balancing_ohm
-        return FakePack(
+        fake = FakePack(
             self.clock,
             series=pack.cells,
             parallel=pack.parallel,
@@ -154,6 +154,8 @@ class Simulation(World):
             seed=truth.seed,
             **board,
         )
+        fake.size_fets(monitor.limits().fet_rating_a)
+        return fake
 
 
 def _temperatures_c(profile: Profile, ambient_c: float) -> NDArray[np.float64]:

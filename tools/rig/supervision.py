@@ -81,10 +81,11 @@ def _pack(loaded: LoadedRig, monitor: MonitorBoard[Any, Any], recorded: bool) ->
     gauge = _gauge(loaded, table)
     pack = Pack(
         monitor=monitor.driver,
-        limits=settings.pack_limits(),
+        limits=monitor.limits(),
         capacity_ah=table.capacity_ah,
         gauge=gauge,
         balancing=settings.balancing_settings(),
+        charging=settings.charging_settings(),
         keep_discharge=table.keep_discharge,
         recorded=recorded,
     )

@@ -1,9 +1,12 @@
 """Writes a commented rig file that matches the wiring tables in the docs."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 
 from packhal.bms.protection import Limits
+from packhal.drivers.bq769x0.trips import trip_ranges
+from packhal.drivers.monitor import TripRange
 from packhal.hal import ConfigError
 from packhal.tools.boards import BUILT_IN_BOARDS
 from packhal.tools.boards.board import AnyBoard, InitChoices
@@ -14,17 +17,21 @@ from packhal.tools.boards.settings import PackTable
 from packhal.tools.rig.schema import VERSION
 from packhal.tools.toml import nearest
 
+_CHARGING = """\
+# [charging]
+# stop_at = 0.8  # a state of charge; cells last longer if they are not kept full
+"""
 _USUAL_BUSES = {"i2c": "/dev/i2c-1", "spi": "/dev/spidev0.0"}
 _USUAL_ADAPTER = "ftdi://ftdi:232h/1"
 
 
-def rig_text(host: str, names: Sequence[str], pack: PackTable) -> str:
+def rig_text(host: str, names: Sequence[str], pack: PackTable, shunt_ohm: float = 0.0005) -> str:
     """`ConfigError` for a board that is unknown, or for two that exclude each other."""
     boards = _find_boards(names)
     monitors = [name for name, board in boards.items() if issubclass(board, MonitorBoard)]
     if len(monitors) > 1:
         raise ConfigError(f"choose one cell monitor, {' or '.join(monitors)}, not both")
-    choices = InitChoices(host, pack.cells, _wiring(host, boards))
+    choices = InitChoices(host, pack.cells, shunt_ohm, _wiring(host, boards))
     sections = [
         "# A packhal rig. docs/wiring.md shows the wires, and docs/rig-file.md every key.\n"
         f"# Check it with: packhal doctor FILE\nversion = {VERSION}\n"
@@ -33,7 +40,7 @@ def rig_text(host: str, names: Sequence[str], pack: PackTable) -> str:
         listed = " and ".join(serials)
         sections.append(f"# Replace {listed} by the numbers that `packhal doctor` lists.\n")
     if monitors:
-        sections += [_pack(pack), _limits(pack)]
+        sections += [_pack(pack), _limits(pack, shunt_ohm), _CHARGING]
     for name, board in boards.items():
         sections.append(board.template(choices) or _required_keys(name, board, choices))
     return "\n".join(sections)
@@ -88,18 +95,29 @@ capacity_ah = {pack.capacity_ah:g}  # of the whole pack
 """
 
 
-def _limits(pack: PackTable) -> str:
-    limits = Limits.preset(pack.family, capacity_ah=pack.capacity_ah)
+def _limits(pack: PackTable, shunt_ohm: float) -> str:
+    # Calibration may find the shunt 10 % smaller, which raises the chip's lowest trips.
+    ranges = [
+        TripRange(*((1.15 * lowest_a, highest_a) for lowest_a, highest_a in each))
+        for each in trip_ranges(shunt_ohm)
+    ]
+    limits = Limits.preset(pack.family, capacity_ah=pack.capacity_ah, trip_ranges=ranges)
     return f"""\
 [limits]  # CHECK THESE against your cells' datasheet
 overvoltage_v = {limits.overvoltage_v:g}
 undervoltage_v = {limits.undervoltage_v:g}
 charge_current_a = {limits.charge_current_a:.3g}  # continuous; trips after 2 s
 discharge_current_a = {limits.discharge_current_a:.3g}  # continuous; trips after 10 s
-overcurrent_a = {limits.overcurrent_a:g}  # after 40 ms, by the chip itself
-short_circuit_a = {limits.short_circuit_a:g}  # after 200 microseconds, by the chip itself
+overcurrent_a = {_rounded_down(limits.overcurrent_a):g}  # after 40 ms, by the chip itself
+short_circuit_a = {_rounded_down(limits.short_circuit_a):g}  # what warms the FETs by 35 K
 charge_min_c = {limits.charge_min_c:g}
 charge_max_c = {limits.charge_max_c:g}
 discharge_min_c = {limits.discharge_min_c:g}
 discharge_max_c = {limits.discharge_max_c:g}
+# fet_rating_a = {limits.fet_rating_a:g}  # what warms the FETs by 35 K
 """
+
+
+def _rounded_down(current_a: float) -> float:
+    step_a = 10.0 ** (math.floor(math.log10(current_a)) - 2)
+    return math.floor(current_a / step_a + 1e-9) * step_a

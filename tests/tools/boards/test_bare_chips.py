@@ -88,6 +88,16 @@ def test_a_small_branch_is_not_compared_with_the_batterys_current():
     assert (roles["tida03050_current_a"], roles["tipd201_current_a"]) == ("current", None)
 
 
+def test_an_lmt01_on_a_frozen_cell_stops_the_charging(tmp_path):
+    text = f'{SIMULATED_PACK}[corner]\nboard = "lmt01"\npulses = "simulated"\n'
+    with open_rig(write_rig(tmp_path, text + 'role = "Cell temperature"')) as rig:
+        rig.simulation.corner.temperature_c = -10
+        with rig.supervisor() as supervisor:
+            list(supervisor.cycles(8))
+            chip = rig.simulation.chip
+            assert (chip.charge_fet, chip.discharge_fet) == (False, True)
+
+
 def test_two_readings_cannot_have_one_name(tmp_path):
     text = f'{SIMULATED_PACK}lmt01.pulses = "simulated"\n{LMT01}'
     with open_rig(write_rig(tmp_path, text)) as rig, pytest.raises(ConfigError, match="two read"):

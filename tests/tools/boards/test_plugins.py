@@ -31,6 +31,28 @@ def test_its_reading_reaches_read_doctor_and_run(example, tmp_path, packhal):
     assert last["sensors"][NAME] == pytest.approx(-7.25, abs=0.1)
 
 
+@pytest.mark.parametrize(
+    ("celsius", "fets"), [(30, (True, True)), (55, (False, False)), (-10, (False, True))]
+)
+def test_its_limit_and_its_role_move_the_fets(example, tmp_path, celsius, fets):
+    charging = example.replace("current_a = -5", "current_a = 2")
+    with open_rig(write_rig(tmp_path, charging)) as rig, rig.supervisor() as supervisor:
+        chip = rig.simulation.chip
+        list(supervisor.cycles(4))
+        assert (chip.charge_fet, chip.discharge_fet) == (True, True)
+        rig.simulation.tmp117.temperature_c = lambda _: celsius
+        list(supervisor.cycles(8))
+        assert (chip.charge_fet, chip.discharge_fet) == fets
+
+
+def test_losing_a_sensor_that_has_a_limit_opens_the_fets(example, tmp_path):
+    with open_rig(write_rig(tmp_path, example)) as rig, rig.supervisor() as supervisor:
+        list(supervisor.cycles(4))
+        rig.simulation.buses["tmp117.i2c"].faults.inject(BusFault.NACK, count=None)
+        list(supervisor.cycles(10))
+        assert not rig.simulation.chip.discharge_fet
+
+
 def test_a_bus_stuck_low_is_no_temperature(example, tmp_path):
     with open_rig(write_rig(tmp_path, example)) as rig:
         rig.simulation.buses["tmp117.i2c"].faults.inject(BusFault.STUCK_LOW, count=None)

@@ -9,17 +9,18 @@ from pydantic import AfterValidator, Field, PositiveFloat
 from packhal.bms.actuator import make_safe
 from packhal.bms.calibration import Method
 from packhal.bms.probes import Probe, Role
+from packhal.bms.protection import Limits
 from packhal.drivers.boards import tida00449
 from packhal.drivers.bq769x0 import BQ769x0
 from packhal.drivers.bq769x0.parts import BALANCING_DUTY, CellMap, Part, find_part
-from packhal.drivers.bq769x0.trips import encode_protect
+from packhal.drivers.bq769x0.trips import check_voltage_trips, encode_protect, trip_ranges
 from packhal.drivers.lmt01 import LMT01
 from packhal.drivers.thermistor import NTC_103AT, Thermistor
 from packhal.fakes.bq769x0 import FakeBQ769x0
 from packhal.fakes.i2c import FakeI2C
 from packhal.fakes.pack import ReplayPack
 from packhal.fakes.pin import FakePin
-from packhal.hal import I2CDevice
+from packhal.hal import ConfigError, I2CDevice
 from packhal.hal.diagnosis import Finding
 from packhal.hal.trace.recorder import Namer
 from packhal.tools.boards.board import Check, InitChoices
@@ -29,7 +30,7 @@ from packhal.tools.boards.chips import LMT01Table
 from packhal.tools.boards.connection import I2CConnection, PinConnection
 from packhal.tools.boards.monitor import MonitorBoard
 from packhal.tools.boards.results import Reading, SafeState
-from packhal.tools.boards.settings import under_key
+from packhal.tools.boards.settings import given, under_key
 from packhal.tools.boards.tida00449.checks import check_monitor
 from packhal.tools.boards.tida00449.trace_names import name_bq769x0
 from packhal.tools.boards.world import World
@@ -62,7 +63,7 @@ class TIDA00449Board(MonitorBoard[TIDA00449Table, BQ769x0]):
 [tida00449]  # J6 is NOT isolated: the host must share no ground with the load or the charger
 i2c = "{choices.buses["tida00449"]}"
 part = "{part}"  # as printed on the chip; it decides the address and the CRC
-shunt_ohm = 0.0005
+shunt_ohm = {choices.shunt_ohm:g}
 """
 
     @property
@@ -85,7 +86,28 @@ shunt_ohm = 0.0005
         with under_key("pack.cells"):
             CellMap(self.part, self.pack.cells)
         with under_key("limits"):
-            encode_protect(self.rig_settings.pack_limits().trips, self.shunt_ohm)
+            check_voltage_trips(self.limits().trips)
+            encode_protect(self.limits().trips, self.shunt_ohm)
+
+    def limits(self) -> Limits:
+        """Once the rig is open, for the calibrated shunt."""
+        pack, changes, ohm = self.pack, given(self.rig_settings.limits), self._calibrated_ohm
+        preset = partial(Limits.preset, pack.family, capacity_ah=pack.capacity_ah)
+        limits = preset(trip_ranges=trip_ranges(ohm), **changes)
+        try:
+            encode_protect(limits.trips, ohm)
+        except ConfigError:
+            # On a shunt above its nominal value, the chip's highest trips are a little lower.
+            for key in changes.keys() & {"overcurrent_a", "short_circuit_a"}:
+                changes[key] *= min(1.0, self.shunt_ohm / ohm)
+            return preset(trip_ranges=trip_ranges(ohm), **changes)
+        return limits
+
+    @property
+    def _calibrated_ohm(self) -> float:
+        if self._rig is None:
+            return self.shunt_ohm
+        return self._rig.calibration.shunt_ohm("tida00449.shunt", self.shunt_ohm)
 
     def open(self) -> BQ769x0:
         table, thermistor = self.table, NTC_103AT
@@ -95,7 +117,7 @@ shunt_ohm = 0.0005
             self.open_i2c(table.i2c, self.part.address),
             table.part,
             self.pack.cells,
-            self.rig.calibration.shunt_ohm("tida00449.shunt", table.shunt_ohm),
+            self._calibrated_ohm,
             clock=self.clock,
             thermistor=thermistor,
             thermistors=table.thermistors,

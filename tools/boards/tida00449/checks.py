@@ -38,7 +38,7 @@ def check_monitor(
     open_at: Callable[[int], I2CDevice],
 ) -> Iterator[Finding]:
     """`open_at` opens its bus at another address."""
-    limits = board.rig_settings.pack_limits()
+    limits = board.limits()
     # Pull-ups on the chip's own regulator leave the lines low while it sleeps.
     with step("answers", f"press the boot button, S1. If that does not help, {_CHECK_BUS}"):
         monitor = board.driver

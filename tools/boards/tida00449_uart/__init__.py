@@ -116,7 +116,7 @@ port = "{port}"  # or "COM3"; or serial_number = "..." to choose the cable itsel
 
     def _check_firmware(self) -> Iterator[Finding]:
         """Nothing is sent."""
-        limits = self.rig_settings.pack_limits()
+        limits = self.limits()
         with step("frames", _CHECK_CABLE):
             board = self.driver
             board.read()

@@ -66,11 +66,6 @@ spi = "{choices.buses["tipd201"]}"
         table = self.table
         return IsolatedLink(isolator_delay_s=table.isolator_delay_s, sampling=table.sampling)
 
-    @property
-    def _voltage_role(self) -> Role | None:
-        """Beside a cell monitor, its high-voltage input may be on another battery, or on none."""
-        return None if self.rig_settings.pack else Role.VOLTAGE
-
     def open(self) -> TIPD201:
         table, calibration = self.table, self.rig.calibration
         spi = self.open_spi(table.spi, 0, self._link.default_hz)
@@ -93,7 +88,7 @@ spi = "{choices.buses["tipd201"]}"
             isolator_delay_s=table.isolator_delay_s,
             seed=world.seed,
         )
-        if pack and self.rig_settings.role_of("tipd201_battery_v"):
+        if pack and "battery_v" not in self.rig_settings.simulation.model_fields_set:
             fake.battery_v = world.battery_v
         world.attach(table.spi, fake.spi)
         return fake
@@ -108,14 +103,14 @@ spi = "{choices.buses["tipd201"]}"
     def probes(self) -> list[Probe]:
         return [
             Probe(self.name, "current_a", self.driver.read_current_a, role=Role.CURRENT),
-            Probe(self.name, "battery_v", self.driver.read_battery_v, role=self._voltage_role),
+            Probe(self.name, "battery_v", self.driver.read_battery_v, role=Role.VOLTAGE),
         ]
 
     def take_reading(self, reading: Reading) -> None:
         found = self.driver.read()
         reading.sensors |= {
             "tipd201_current_a": Measurement(found.current_a, Role.CURRENT),
-            "tipd201_battery_v": Measurement(found.battery_v, self._voltage_role),
+            "tipd201_battery_v": Measurement(found.battery_v, Role.VOLTAGE),
             "tipd201_channel2_v": Measurement(found.spare_v[0]),
             "tipd201_channel3_v": Measurement(found.spare_v[1]),
         }
