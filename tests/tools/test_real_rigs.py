@@ -129,6 +129,14 @@ def test_a_wrong_polarity_in_the_rig_file_closes_no_switch(tmp_path, host, args)
         assert not boards.a_switch_has_closed
 
 
+def test_a_wrong_polarity_of_an_enable_line_is_refused_too(tmp_path):
+    rig = init_rig(tmp_path, "pi", ["tida01513"])
+    edit_rig(rig, "active_low = false", 'active_low = true\nwiring = "select-enable"')
+    with wired("pi", rig) as (boards, run):
+        status, _, err = run("read", rig, "--insulation")
+        assert (status, "active_low" in err, boards.a_switch_has_closed) == (2, True, False)
+
+
 def test_run_on_ftdi_outlives_an_unplugged_adapter(tmp_path):
     chosen = ("tida00449", "tida03050", "tida01513")
     rig = init_rig(tmp_path, "ftdi", chosen)
@@ -171,6 +179,7 @@ def in_service(record, chosen):
 @pytest.mark.parametrize("board", ALL_BOARDS)
 def test_run_on_a_pi(tmp_path, board):
     rig = init_rig(tmp_path, "pi", [board])
+    hasten_insulation(rig)
     with open_pi() as pi:
         boards = wire_pi(pi, rig)
         process = pi.start("run", rig, "--json", "--for", 60)

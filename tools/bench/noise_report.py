@@ -37,10 +37,10 @@ class Spread(NoiseSamples):
             "mean": float(self.values.mean()),
             "rms": self.rms,
             "peak_to_peak": float(np.ptp(self.values)),
-            "enob": self._enob(self.rms),
+            "enob": self.enob(self.rms),
             "ti_mean": self.ti_mean,
             "ti_rms": self.ti_rms,
-            "ti_enob": self._enob(self.ti_rms),
+            "ti_enob": self.enob(self.ti_rms),
         }
 
     def histogram(self) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
@@ -52,7 +52,7 @@ class Spread(NoiseSamples):
         edges = levels[0] + step * (width * np.arange(math.ceil(codes / width) + 1) - 0.5)
         return np.histogram(self.values, edges)
 
-    def _enob(self, rms: float | None) -> float | None:
+    def enob(self, rms: float | None) -> float | None:
         return math.log2(self.span / rms) if rms else None  # Equation 4.
 
 
@@ -90,24 +90,23 @@ def _warnings(spreads: Sequence[Spread]) -> Iterator[str]:
 
 
 def _table(spreads: Sequence[Spread]) -> Iterator[str]:
-    names = ("mean", "rms", "peak_to_peak", "enob", "ti_mean", "ti_rms", "ti_enob")
     headings = ("mean", "RMS", "p-p", "ENOB", "TI mean", "TI RMS", "TI ENOB")
     yield " " * 13 + "".join(f"{heading:>9}" for heading in headings) + "  histogram"
     for spread in spreads:
-        record, cells = spread.as_record(), []
-        for name in names:
-            value = record[name]
-            if value is None:
-                cells.append("-")
-            elif "enob" in name:
-                cells.append(f"{value:.1f}")
-            else:
-                value *= _SHOWN[spread.shown_in]
-                cells.append(f"{value:.3f}" if abs(value) < 1000 else f"{value:.0f}")
+        scale, values = _SHOWN[spread.shown_in], spread.values
+        own = (float(values.mean()), spread.rms, float(np.ptp(values)))
+        cells = []
+        for amounts, rms in ((own, spread.rms), ((spread.ti_mean, spread.ti_rms), spread.ti_rms)):
+            cells += ["-" if amount is None else _figure(amount * scale) for amount in amounts]
+            cells.append("-" if (enob := spread.enob(rms)) is None else f"{enob:.1f}")
         counts, _ = spread.histogram()
         bars = "".join(_BARS[math.ceil(8 * count / counts.max())] for count in counts)
         row = "".join(f"{cell:>9}" for cell in cells)
         yield f"{spread.label:>9}, {_unit(spread)}{row}  {bars}"
+
+
+def _figure(value: float) -> str:
+    return f"{value:.3f}" if abs(value) < 1000 else f"{value:.0f}"
 
 
 def _unit(spread: Spread) -> str:

@@ -54,6 +54,12 @@ class SweepPoint(NamedTuple):
         return self.error_percent is not None and abs(self.error_percent) <= self.limit_percent
 
 
+class Band(NamedTuple):
+    up_to: float | None
+    limit_percent: float
+    worst_percent: float | None
+
+
 def measure_point(
     rig: Rig, plan: Plan, stimulus: Stimulus, target: float, samples: int | None = None
 ) -> SweepPoint:
@@ -94,6 +100,14 @@ class Sweep:
         return sum(not point.passed for point in self.points)
 
     @property
+    def over_range(self) -> int:
+        return sum(point.measured is None for point in self.points)
+
+    @property
+    def bands(self) -> list[Band]:
+        return [self._band(*band) for band in self.plan.bands]
+
+    @property
     def complete(self) -> bool:
         return len(self.points) == len(self.plan.targets)
 
@@ -109,26 +123,26 @@ class Sweep:
             "planned": len(self.plan.targets),
             "points": len(self.points),
             "misses": self.misses,
-            "over_range": sum(point.measured is None for point in self.points),
-            "bands": [self._band(*band) for band in self.plan.bands],
+            "over_range": self.over_range,
+            "bands": [band._asdict() for band in self.bands],
             "complete": self.complete,
             "passed": self.complete and not self.misses,
         }
 
     def describe(self) -> Iterator[str]:
-        channel, record = self.plan.channel, self.as_record()
+        channel = self.plan.channel
         yield self.title
-        for band in record["bands"]:
-            where = "the rest" if len(record["bands"]) > 1 else "all points"
-            if band["up_to"] is not None:
-                where = f"within ±{channel.show(band['up_to'])}"
-            worst = band["worst_percent"]
+        for band in self.bands:
+            where = "the rest" if len(self.bands) > 1 else "all points"
+            if band.up_to is not None:
+                where = f"within ±{channel.show(band.up_to)}"
+            worst = band.worst_percent
             result = "no reading" if worst is None else f"worst {worst:+.4f} %"
-            yield f"  {where:<18}{result:<18}TI's limit ±{band['limit_percent']:g} %"
-        if record["over_range"]:
-            yield f"  {record['over_range']} over range, which count as misses"
+            yield f"  {where:<18}{result:<18}TI's limit ±{band.limit_percent:g} %"
+        if self.over_range:
+            yield f"  {self.over_range} over range, which count as misses"
         verdict = "MISSED" if self.misses else "PASSED" if self.complete else "INCOMPLETE"
-        planned = "" if self.complete else f", out of {record['planned']} planned"
+        planned = "" if self.complete else f", out of {len(self.plan.targets)} planned"
         yield f"{verdict}: {self.misses} outside the limits in {len(self.points)} points{planned}"
 
     @property
@@ -166,14 +180,11 @@ class Sweep:
             axes.set(xlabel=f"reference ({unit})", ylabel="error (% of full scale)")
             axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
-    def _band(self, up_to: float, limit_percent: float) -> dict[str, float | None]:
+    def _band(self, up_to: float, limit_percent: float) -> Band:
         errors = [
             point.error_percent
             for point in self.points
             if point.limit_percent == limit_percent and point.error_percent is not None
         ]
-        return {
-            "up_to": up_to if math.isfinite(up_to) else None,
-            "limit_percent": limit_percent,
-            "worst_percent": max(errors, key=abs, default=None),
-        }
+        worst_percent = max(errors, key=abs, default=None)
+        return Band(up_to if math.isfinite(up_to) else None, limit_percent, worst_percent)
