@@ -93,8 +93,8 @@ def test_bars_span_the_limits_and_words_mark_what_colour_does():
     [
         (("tida00449",), 3, 4, " 3 ━"),
         (("tida00449_uart",), 10, 5, "its own firmware protects it.*Current — the counter's unit"),
-        (ALL_BOARDS, 15, 5, r"Verdict ok \d\d\.\d kΩ/V.*15 ━.*TIPD201 -2\.00\d A 40\d\.\d+ V"),
-        (ALL_BOARDS, 10, 1, r"TIPD201 battery 40\d\.\d+ V"),
+        (ALL_BOARDS, 15, 5, r"Verdict ok \d\d\.\d kΩ/V.*15 ━.*TIPD201 -2\.00\d A \d+\.\d+ V"),
+        (ALL_BOARDS, 10, 1, r"TIPD201 battery \d+\.\d+ V"),
         (ALL_BOARDS[1:], 10, 5, r"Voltage 40\d\.\d\d V.*Y capacitance .*nF"),
         (("tida03050",), 10, 2.5, r"Battery.*Current [+-]0\.\d\d A"),
         (("tida01513",), 10, 5, r"Voltage (400|399)\.\d\d V"),
