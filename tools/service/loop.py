@@ -167,14 +167,17 @@ class Service:
                 if self.simulated_faults is not None:
                     self.simulated_faults.end()
             why = _words(failure) if failure else self.stop_reason or "the time is up"
-            kind = EventKind.WARNING if failure else EventKind.INFO
-            self.report("service", f"stopped in the safe state: {why}", kind)
+            left_on = any(event.kind is EventKind.WARNING for event in supervisor.final_events)
+            kind = EventKind.WARNING if failure or left_on else EventKind.INFO
+            ending = f"stopped{', but not all is off' if left_on else ' in the safe state'}: {why}"
         except BaseException as error:
             error.__context__ = failure or error.__context__
             failure = error
-            self.report("service", f"stopped, NOT known to be safe: {_words(error)}")
+            ending, kind = f"stopped, NOT known to be safe: {_words(error)}", EventKind.WARNING
         self._error = failure or self._error
-        self._finish(persistence)
+        self._finish(
+            persistence, [*supervisor.final_events, Event(self._time_s, kind, "service", ending)]
+        )
 
     def _cycle(self, supervisor: Supervisor, persistence: Persistence) -> None:
         clock, simulation = self.rig.clock, self.rig.simulation
@@ -242,9 +245,9 @@ class Service:
         reasons = {**record.reasons, "store": trouble}
         return replace(record, warnings=(*record.warnings, "store"), reasons=reasons)
 
-    def _finish(self, persistence: Persistence) -> None:
+    def _finish(self, persistence: Persistence, final_events: list[Event]) -> None:
         unix_s = self._wall_clock.unix_s(self._time_s)
-        events = self._events.take(self._time_s)
+        events = self._events.take(self._time_s) + final_events
         saved = None
         try:
             # A request that came too late for its event and its answer is not kept either.

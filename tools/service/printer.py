@@ -26,8 +26,8 @@ _PAUSE_S = 0.005
 _SAY_TIMEOUT_S = 1.0
 _STATUS_EVERY_S = 60.0
 _FIRST_MINUTE_STATUS_EVERY_S = 5.0
-# What goes wrong with the program, not the pack, and so belongs on stderr too.
-_OWN_CAUSES = ("rig", "store", "log", "output", "mqtt")
+# What concerns the program, not the pack, and so belongs on stderr too.
+_OWN_CAUSES = ("rig", "store", "log", "output", "mqtt", "exit")
 
 _Line = Callable[[], str]
 """Formatting is put off, so that it takes none of the protection thread's time."""

@@ -17,7 +17,8 @@ from packhal.bms.supervisor import Supervisor
 from packhal.hal import PackhalError
 from packhal.tools.rig.demo import SimulatedFaults
 from packhal.tools.service import printer
-from packhal.tools.service.printer import json_lines
+from packhal.tools.service.printer import json_lines, plain_lines
+from support.rigs import SIMULATED_PACK, write_rig
 from support.service import Run, serve, started, stored_events
 from support.waiting import wait_until
 
@@ -63,6 +64,19 @@ def test_an_exception_in_a_cycle_is_raised_after_the_safe_state_and_stored(store
         run.go("demo", store, 60)
     assert run.fets_at_close == OPEN
     assert "stopped in the safe state: ZeroDivisionError" in stored_events(store)[-1].message
+
+
+@pytest.mark.parametrize("outputs", [json_lines, plain_lines])
+def test_a_fet_that_is_left_closed_is_named_and_not_called_safe(tmp_path, store, capsys, outputs):
+    rig = write_rig(tmp_path, SIMULATED_PACK.replace("[pack]", "[pack]\nkeep_discharge = true"))
+    run = serve(
+        rig, store, 8, {4: lambda r: r.service.rig.simulation.pack.set_load(30)}, outputs=outputs
+    )
+    assert run.fets_at_close[1]
+    left_on, ending = stored_events(store)[-2:]
+    assert (left_on.kind, "closed" in left_on.message) == ("warning", True)
+    assert left_on.message in "".join(capsys.readouterr())
+    assert ending.message == "stopped, but not all is off: the time is up"
 
 
 def test_a_safe_state_that_cannot_be_confirmed_is_a_failure(store):
