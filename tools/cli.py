@@ -27,6 +27,7 @@ _COMMAND_MODULES = (
     "export",
     "plot",
     "clear",
+    "operate",
     "safe",
     "capture",
     "calibrate",

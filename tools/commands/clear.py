@@ -1,6 +1,5 @@
 """`packhal clear`."""
 
-import re
 from typing import Annotated
 
 import typer
@@ -24,20 +23,17 @@ def clear(
 ) -> None:
     """Release a latched fault. It still has to recover before a FET closes.
 
+    A short or an overcurrent that waits for its load to go is allowed one retry.
+
     A running service is asked to; with none, the saved state is changed for the next run. Either
     takes the right to write the store.
     """
-    from packhal.tools.store.locating import find_store, is_rig
+    from packhal.tools.store.locating import find_store, split_rig
     from packhal.tools.store.reader import StoreReader
     from packhal.tools.store.requests import ask, clear_saved
     from packhal.tools.store.schema import Request
 
-    words = list(words or ())
-    rig = next((word for word in words if is_rig(word)), None)
-    if rig is not None:
-        words.remove(rig)
-    # As the dashboard writes it, or as the store does.
-    fault = re.sub(r"[\s-]+", "_", " ".join(words).strip().lower()) if words else None
+    rig, fault = split_rig(words or [])
     reader = StoreReader(find_store(store, rig))
     answer, running = ask(reader, Request("clear", fault), clear_saved)
     info, saved = reader.need_run().info, reader.saved()

@@ -1,13 +1,13 @@
-"""The Textual application and its keys."""
+"""The Textual application."""
 
 import signal
 import sys
 import time
-from collections.abc import Callable
 from typing import ClassVar, Protocol
 
 from rich.segment import Segment
 from rich.style import Style
+from textual import events
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.geometry import Region
@@ -15,53 +15,16 @@ from textual.strip import Strip
 from textual.widget import Widget
 
 from packhal.hal import PackhalError
+from packhal.tools.dashboard.keys import FAULT_KEYS, Controls, Prompt, confirm, hint
 from packhal.tools.dashboard.model import Model
 from packhal.tools.dashboard.pages import Position, draw
-from packhal.tools.dashboard.text import BAD, FAINT, NOTE, PLAIN, WARN, Line, spread, words
-from packhal.tools.rig.demo import SimulatedFaults
-from packhal.tools.store.schema import Request
+from packhal.tools.dashboard.text import WARN, Line, spread
 from packhal.tools.terminal import takes_output
 
 REDRAW_S = 0.5
 _NOTICE_S = 3.0
-_QUESTION, _QUESTION_S = "Stop protecting the pack?  y stops  n goes on", 10.0
+_PROMPT_S = 15.0
 _FAR = 10_000
-FAULT_KEYS = {"s": "short", "h": "hot cell", "b": "bus fault", "l": "leak"}
-
-
-class DemoKeys:
-    """The keys that act on a simulated rig. Each returns what to tell the person, if anything."""
-
-    def __init__(self, simulated_faults: SimulatedFaults, ask: Callable[[Request], None]) -> None:
-        self._simulated_faults = simulated_faults
-        self._ask = ask
-
-    def toggle(self, name: str) -> str:
-        if name not in self._simulated_faults.active:
-            demo = "demo-hv" if name == "leak" else "demo"
-            return f"This rig cannot have a {name}. Try: packhal run {demo}"
-        self._simulated_faults.toggle(name)
-        return ""
-
-    def clear(self, model: Model) -> str:
-        if not model.record or not model.record.latched:
-            return "No fault is latched."
-        self._ask(Request("clear"))
-        return f"Clearing {words(', '.join(model.record.latched))}; it still has to recover."
-
-    def hints(self) -> Line:
-        line: Line = []
-        for key, name in FAULT_KEYS.items():
-            on = self._simulated_faults.active.get(name)
-            if on:
-                line += [(f"{key} {name.upper()}", f"{BAD} reverse"), ("  ", PLAIN)]
-            else:
-                line += [(f"{key} {name}  ", FAINT)] if on is None else _hint(key, name)
-        return line + _hint("c", "clear")
-
-
-def _hint(key: str, action: str) -> Line:
-    return [(key, f"{NOTE} bold"), (f" {action}  ", PLAIN)]
 
 
 class Source(Protocol):
@@ -83,8 +46,7 @@ class Dashboard(App[None]):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("ctrl+c", "quit", priority=True),
         Binding("q,ctrl+q", "ask_to_quit", priority=True),
-        Binding("y,Y", "confirm", priority=True),
-        Binding("n,N", "dismiss_notice", priority=True),
+        Binding("o", "menu", priority=True),
         Binding("e", "turn_to('events')"),
         Binding("d", "turn_to('details')"),
         Binding("escape", "turn_to('overview')"),
@@ -103,16 +65,12 @@ class Dashboard(App[None]):
         ),
     ]
 
-    def __init__(
-        self, source: Source, demo: DemoKeys | None = None, *, ask_first: bool = False
-    ) -> None:
-        """With `ask_first`, `q` quits only after a `y`."""
+    def __init__(self, source: Source, controls: Controls | None = None) -> None:
         super().__init__(ansi_color=True)
         self._source = source
-        self._demo = demo
-        self._ask_first = ask_first
+        self._controls = controls
         self._position = Position()
-        self._notice = ("", 0.0)
+        self._prompt, self._prompt_until_s = Prompt(""), 0.0
         self.canvas = Canvas()
         self._failure: Exception | None = None
 
@@ -151,57 +109,70 @@ class Dashboard(App[None]):
             self._failure = error
             self.exit(return_code=1)
 
-    async def action_quit(self) -> None:
-        self._source.quit()
-        self.exit()
-
-    async def action_ask_to_quit(self) -> None:
-        if self._ask_first:
-            self._say(_QUESTION, _QUESTION_S)
+    async def on_event(self, event: events.Event) -> None:
+        choices = self._shown_prompt().choices
+        if (
+            choices
+            and isinstance(event, events.Key)
+            and not event.is_forwarded
+            and event.key != "ctrl+c"
+        ):
+            self._say(choices[event.key]() if event.key in choices else None)
         else:
-            await self.action_quit()
+            await super().on_event(event)
 
-    async def action_confirm(self) -> None:
-        if self._shown_notice() == _QUESTION:
-            await self.action_quit()
+    async def action_quit(self) -> None:
+        self._quit()
+
+    def action_ask_to_quit(self) -> None:
+        if self._controls is not None and self._controls.faults is None:
+            self._say(confirm("Stop protecting the pack?", self._quit))
+        else:
+            self._quit()
+
+    def action_menu(self) -> None:
+        advice = "Watching changes nothing. Use: packhal off, on, reload or gauge set"
+        self._say(self._controls.menu(self._source.model()) if self._controls else advice)
 
     def action_turn_to(self, page: str) -> None:
-        self._notice = ("", 0.0)
         self._position = Position("overview" if page == self._position.page else page)
         self.redraw()
-
-    def action_dismiss_notice(self) -> None:
-        self._say("")
 
     def action_move(self, lines: int) -> None:
         self._position.offset = max(0, self._position.offset + lines)
         self.redraw()
 
     def action_toggle_fault(self, name: str) -> None:
-        if self._demo is not None:
-            self._say(self._demo.toggle(name))
+        if self._controls is not None:
+            self._say(self._controls.toggle(name))
 
     def action_clear(self) -> None:
-        advice = "To clear a latched fault, use: packhal clear"
-        self._say(advice if self._demo is None else self._demo.clear(self._source.model()))
+        if self._controls is None or self._controls.faults is None:
+            self._say("To clear a latched fault, use: packhal clear")
+        else:
+            self._say(self._controls.clear(self._source.model()))
 
-    def _say(self, notice: str, for_s: float = _NOTICE_S) -> None:
-        self._notice = (notice, time.monotonic() + for_s)
+    def _quit(self) -> None:
+        self._source.quit()
+        self.exit()
+
+    def _say(self, said: Prompt | str | None) -> None:
+        self._prompt = said if isinstance(said, Prompt) else Prompt(said or "")
+        self._prompt_until_s = time.monotonic() + (_PROMPT_S if self._prompt.choices else _NOTICE_S)
         self.redraw()
 
-    def _shown_notice(self) -> str:
-        notice, until_s = self._notice
-        return notice if time.monotonic() < until_s else ""
+    def _shown_prompt(self) -> Prompt:
+        return self._prompt if time.monotonic() < self._prompt_until_s else Prompt("")
 
     def _footer(self, width: int) -> Line:
-        if notice := self._shown_notice():
-            return [(notice, WARN)]
+        if text := self._shown_prompt().text:
+            return [(text, WARN)]
         pages: Line = []
         for page in ("events", "details"):
-            pages += _hint(page[0], "back" if page == self._position.page else page)
-        quitting = _hint("q", self._source.quit_label)
+            pages += hint(page[0], "back" if page == self._position.page else page)
+        quitting = hint("q", self._source.quit_label)
         quitting[-1] = (quitting[-1][0].rstrip(), quitting[-1][1])
-        return spread(self._demo.hints() if self._demo else [], pages + quitting, width)
+        return spread(self._controls.hints() if self._controls else [], pages + quitting, width)
 
 
 class Canvas(Widget):

@@ -31,6 +31,9 @@ from packhal.tools.store.rig_info import InsulationLimits, PackLimits, RigInfo
 from packhal.tools.units import label_of, unit_of
 
 RESTING_A = 0.1
+SWITCHED_OFF, STOP_AT = "switched off", "stop_at"
+"""Reasons for a FET to be open, or a limit zero, that are no trouble."""
+
 
 _LABEL = len("Discharge FET ")
 _BESIDE_BAR = len("15 " + " 4.123 " + "weak")
@@ -57,10 +60,7 @@ def pack_panel(info: RigInfo, record: Record, width: int) -> list[Line]:
         _row("Temperature", _temperatures(record, info.roles.get(Role.FET_TEMPERATURE, ""))),
         _row("Charge FET", _fet(record, "charge_fet")),
         _row("Discharge FET", _fet(record, "discharge_fet")),
-        _row("Max charge", _limit(record, record.charge_limit_a, record.charge_limit_reason)),
-        _row(
-            "Max discharge", _limit(record, record.discharge_limit_a, record.discharge_limit_reason)
-        ),
+        *_limits(record),
         *_contactors(record),
     ]
 
@@ -75,7 +75,7 @@ def battery_panel(model: Model, record: Record, width: int) -> list[Line]:
         rows.append(_row("Voltage", _voltage(replace(record, pack_v=battery_v), "insulation")))
     if model.measures(Role.CURRENT):
         rows.append(_row("Current", _current(record, roles.get(Role.CURRENT, ""))))
-    rows += _contactors(record)
+    rows += _limits(record) * (record.charge_limit_a is not None) + _contactors(record)
     return [heading("Battery", width), *rows] if rows else []
 
 
@@ -103,9 +103,19 @@ def sensors_panel(info: RigInfo, record: Record, width: int, most_rows: float) -
     return [heading("Sensors", width), *rows] if rows else []
 
 
+def _limits(record: Record) -> list[Line]:
+    return [
+        _row("Max charge", _limit(record, record.charge_limit_a, record.charge_limit_reason)),
+        _row(
+            "Max discharge", _limit(record, record.discharge_limit_a, record.discharge_limit_reason)
+        ),
+    ]
+
+
 def _contactors(record: Record) -> list[Line]:
-    style = GOOD if record.contactors == "closed" else WARN
-    return [_row("Contactors", [(record.contactors, style)])] if record.contactors else []
+    state, reason = record.contactors, record.reasons.get("contactors", "")
+    style = GOOD if state == "closed" else NOTE if reason == SWITCHED_OFF else WARN
+    return [_row("Contactors", [(f"{state} ", style), (words(reason), PLAIN)])] if state else []
 
 
 def _missing(record: Record, *keys: str, otherwise: str = "") -> Span:
@@ -183,8 +193,9 @@ def _fet(record: Record, key: str) -> Line:
         return [("UNKNOWN ", BAD), ("cannot be read", MISSING)]
     if closed:
         return [("closed", GOOD)]
-    reason = words(record.reasons.get(key, ""))
-    return [("OPEN ", BAD if record.faults else WARN), (reason, PLAIN)]
+    if (reason := record.reasons.get(key, "")) in (SWITCHED_OFF, STOP_AT):
+        return [("open ", NOTE), (reason, PLAIN)]
+    return [("OPEN ", BAD if record.faults else WARN), (words(reason), PLAIN)]
 
 
 def _limit(record: Record, limit_a: float | None, reason: str | None) -> Line:

@@ -11,7 +11,8 @@ from typing import TypeVar
 
 from packhal.bms.events import Event
 from packhal.bms.snapshot import Record
-from packhal.tools.dashboard.app import Dashboard, DemoKeys
+from packhal.tools.dashboard.app import Dashboard
+from packhal.tools.dashboard.keys import Controls
 from packhal.tools.dashboard.model import HISTORY_S, MAX_EVENTS, Model
 from packhal.tools.service import Service
 from packhal.tools.signals import stop_on_signals
@@ -55,7 +56,7 @@ class RunView:
 
     def model(self) -> Model:
         model = self._model
-        model.record, put_s = self._newest
+        model.info, (model.record, put_s) = self._service.info, self._newest
         model.age_s = time.monotonic() - put_s
         model.state = "live" if model.age_s < STALE_AFTER_S else "stale"
         model.events.extend(_take(self._events))
@@ -66,10 +67,7 @@ class RunView:
         self._service.stop("the dashboard was closed")
 
     def dashboard(self) -> Dashboard:
-        service = self._service
-        if service.simulated_faults is None:
-            return Dashboard(self, ask_first=True)
-        return Dashboard(self, DemoKeys(service.simulated_faults, service.ask))
+        return Dashboard(self, Controls(self._service.ask, self._service.simulated_faults))
 
     def show(self) -> None:
         """Returns only once the run has ended: a dashboard that fails gives way to plain events."""

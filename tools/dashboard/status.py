@@ -2,11 +2,12 @@
 
 from packhal.bms.snapshot import Record
 from packhal.tools.dashboard.model import Model
-from packhal.tools.dashboard.panels import RESTING_A, monitor_silent
+from packhal.tools.dashboard.panels import RESTING_A, STOP_AT, SWITCHED_OFF, monitor_silent
 from packhal.tools.dashboard.text import (
     BAD,
     FAINT,
     GOOD,
+    NOTE,
     PLAIN,
     STRONG,
     WARN,
@@ -87,14 +88,24 @@ def why_warned(model: Model, name: str) -> str:
 
 def _calm(record: Record) -> tuple[Span, str, str]:
     """Nothing has tripped, but it is OK only if everything could be measured."""
+    reasons = {
+        name: why for name, why in record.reasons.items() if why not in (SWITCHED_OFF, STOP_AT)
+    }
     for key in ("charge_fet", "discharge_fet"):
-        if getattr(record, key) is False:
+        if getattr(record, key) is False and key in reasons:
             subject = f"{key.partition('_')[0].title()} FET open"
             return badge("HOLDING", WARN), subject, record.reasons.get(key, "")
-    if record.reasons:
-        name, reason = next(iter(record.reasons.items()))
+    if "contactors" in reasons:
+        return badge("HOLDING", WARN), f"Contactors {record.contactors}", reasons["contactors"]
+    if reasons:
+        name, reason = next(iter(reasons.items()))
         reading = _READINGS.get(name) or label_of(name)
         return badge("UNSURE", WARN), f"No {reading}", reason
+    limited = {"charge": record.charge_limit_reason, "discharge": record.discharge_limit_reason}
+    off = [name for name, why in limited.items() if why == SWITCHED_OFF]
+    if off or SWITCHED_OFF in record.reasons.values():
+        subject = f"{off[0].title()} switched off" if len(off) == 1 else "Switched off"
+        return badge("OFF", NOTE), subject, "until `packhal on`; protection and logging go on"
     current_a = record.current_a
     if current_a is None:
         doing = "Watching"
@@ -102,6 +113,8 @@ def _calm(record: Record) -> tuple[Span, str, str]:
         doing = "Resting"
     else:
         doing = "Charging" if current_a > 0 else "Discharging"
+    if record.charge_limit_reason == STOP_AT:
+        doing += ", charged to stop_at"
     cells = ", ".join(map(str, record.balancing))
     plural = "s" * (len(record.balancing) > 1)
     return badge("OK", GOOD), doing, f"balancing cell{plural} {cells}" if cells else ""

@@ -3,7 +3,6 @@
 import math
 import os
 import threading
-import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,12 +10,12 @@ from typing import Protocol
 
 from packhal.bms.events import Event, EventKind
 from packhal.bms.snapshot import Record
-from packhal.bms.supervisor import Supervisor
 from packhal.hal import PackhalError
 from packhal.tools.rig import Rig
 from packhal.tools.rig.demo import SimulatedFaults, play_script
 from packhal.tools.service.event_queue import EventQueue, WallClock
 from packhal.tools.service.persistence import Persistence
+from packhal.tools.service.request_handler import LOCAL, RequestHandler
 from packhal.tools.service.store_writer import StoreWriter
 from packhal.tools.service.systemd import Notifier
 from packhal.tools.signals import stop_on_signals
@@ -24,13 +23,11 @@ from packhal.tools.store.database import DEFAULT_MAX_BYTES, PendingRequest
 from packhal.tools.store.live import LiveWriter
 from packhal.tools.store.locating import default_store
 from packhal.tools.store.rig_info import RigInfo
-from packhal.tools.store.schema import Answer, DatedEvent, Request, Sample
+from packhal.tools.store.schema import DatedEvent, Request, Sample
 
 _FOREGROUND_TIMEOUT_S = 5.0
 # Windows delivers no Ctrl-C to a thread that waits without end.
 _SIGNAL_POLL_S = 0.2
-# The id of a request that did not come through the store.
-_LOCAL = 0
 
 
 class Output(Protocol):
@@ -68,9 +65,11 @@ class Service:
         store = store or (None if rig.simulated else default_store(rig.name))
         self._store = StoreWriter(store, self.info, store_bytes, self._events)
         self._live = LiveWriter(self._store.path, self.info)
+        self._supervisor = rig.supervisor()
+        self._persistence = Persistence(rig, self._supervisor, self._events)
+        self._requests = RequestHandler(rig, self._supervisor, self._events)
         self._outputs: list[Output] = []
         self._failed_outputs: list[Output] = []
-        self._answers: dict[int, Answer] = {}
         self._cycles, self._time_s = 0, 0.0
         self._store_trouble: str | None = None
         self._error: BaseException | None = None
@@ -86,7 +85,7 @@ class Service:
 
     def ask(self, request: Request) -> None:
         """From any thread. It is carried out between two cycles, and events tell the outcome."""
-        self._store.requests.append(PendingRequest(_LOCAL, request, math.inf))
+        self._store.requests.append(PendingRequest(LOCAL, request, math.inf))
 
     def earlier_trip(self) -> DatedEvent | None:
         """The last one that the store held when it was opened."""
@@ -106,37 +105,32 @@ class Service:
             self._outputs.insert(0, notifier)
         with stop_on_signals(self.stop), self._events.catching_logs():
             try:
-                supervisor, persistence = self._prepare()
+                self._prepare()
             except BaseException:
                 self._store.close()
                 self._close_outputs([])
                 raise
-            self._run_beside(lambda: self._protect(supervisor, persistence), foreground)
+            self._run_beside(foreground)
         if self._error is not None:
             raise self._error
 
-    def _prepare(self) -> tuple[Supervisor, Persistence]:
-        supervisor = self.rig.supervisor()
+    def _prepare(self) -> None:
         self._store.open()
         if self.rig.simulation is not None:
             play_script(self.rig.simulation)
         self.report("service", f"{self.info.title} started", EventKind.INFO)
         for warning in self.rig.warnings:
             self.report("rig", warning)
-        persistence = Persistence(self.rig, supervisor, self._events)
         for saved in self._store.take_found():
-            persistence.restore(saved)
+            self._persistence.restore(saved)
         self._live.start()
-        return supervisor, persistence
 
-    def _run_beside(
-        self, protect: Callable[[], None], foreground: Callable[[], object] | None
-    ) -> None:
+    def _run_beside(self, foreground: Callable[[], object] | None) -> None:
         ended, returned = threading.Event(), threading.Event()
 
         def protect_and_leave() -> None:
             try:
-                protect()
+                self._protect()
             finally:
                 ended.set()
             if not returned.wait(_FOREGROUND_TIMEOUT_S):
@@ -156,18 +150,20 @@ class Service:
             while not ended.wait(_SIGNAL_POLL_S):
                 pass
 
-    def _protect(self, supervisor: Supervisor, persistence: Persistence) -> None:
+    def _protect(self) -> None:
         failure: BaseException | None = None
         try:
-            with supervisor:
+            with self._supervisor:
                 try:
-                    self._cycle(supervisor, persistence)
+                    self._cycle()
                 except BaseException as error:
                     failure = error
                 if self.simulated_faults is not None:
                     self.simulated_faults.end()
             why = _words(failure) if failure else self.stop_reason or "the time is up"
-            left_on = any(event.kind is EventKind.WARNING for event in supervisor.final_events)
+            left_on = any(
+                event.kind is EventKind.WARNING for event in self._supervisor.final_events
+            )
             kind = EventKind.WARNING if failure or left_on else EventKind.INFO
             ending = f"stopped{', but not all is off' if left_on else ' in the safe state'}: {why}"
         except BaseException as error:
@@ -175,46 +171,35 @@ class Service:
             failure = error
             ending, kind = f"stopped, NOT known to be safe: {_words(error)}", EventKind.WARNING
         self._error = failure or self._error
-        self._finish(
-            persistence, [*supervisor.final_events, Event(self._time_s, kind, "service", ending)]
-        )
+        self._finish([*self._supervisor.final_events, Event(self._time_s, kind, "service", ending)])
 
-    def _cycle(self, supervisor: Supervisor, persistence: Persistence) -> None:
+    def _cycle(self) -> None:
         clock, simulation = self.rig.clock, self.rig.simulation
         begin_s, duration_s = clock.now(), self._duration_s
         if simulation is not None and simulation.span_s is not None:
             begin_s, end_s = simulation.span_s
             duration_s = min(duration_s, end_s - begin_s) + begin_s - clock.now()
         early: list[Event] = []
-        for snapshot in supervisor.cycles(duration_s):
+        for snapshot in self._supervisor.cycles(duration_s):
             if clock.now() < begin_s:
                 # A profile's lead-in is not shown; its events come with the first line.
                 early += snapshot.events
             else:
-                self._hand_over(Record.of(snapshot), early, persistence)
+                self._hand_over(Record.of(snapshot), early)
                 early = []
             if self.stop_reason is not None:
                 return
             for saved in self._store.take_found():
-                persistence.restore_faults(saved)
-            self._serve_requests(supervisor)
+                self._persistence.restore_faults(saved)
+            self._serve_requests()
 
-    def _serve_requests(self, supervisor: Supervisor) -> None:
-        """An answer is stored with the next cycle's state, so that none is given and then lost."""
-        while self._store.requests:
-            number, request, expires_s = self._store.requests.popleft()
-            if time.monotonic() < expires_s:
-                self._answers[number] = answer = self._carry_out(request, supervisor)
-                if number == _LOCAL and not answer.changed:
-                    why = answer.refusal or f"nothing to {request.action}"
-                    self.report("service", why, EventKind.INFO)
+    def _serve_requests(self) -> None:
+        before = self._requests.new_limits
+        self._requests.serve(self._store.requests)
+        if (limits := self._requests.new_limits) and limits is not before:
+            self.info = self._live.info = self.info.with_limits(limits)
 
-    def _carry_out(self, request: Request, supervisor: Supervisor) -> Answer:
-        if request.action == "clear":
-            return Answer(supervisor.clear(request.argument))
-        return Answer(refusal=f"the running service is too old for `{request.action}`: restart it")
-
-    def _hand_over(self, record: Record, early: list[Event], persistence: Persistence) -> None:
+    def _hand_over(self, record: Record, early: list[Event]) -> None:
         self._cycles, self._time_s = self._cycles + 1, record.time_s
         unix_s = self._wall_clock.unix_s(record.time_s)
         record = self._with_store_trouble(record)
@@ -222,8 +207,8 @@ class Service:
         if events := self._events.take(events[0].time_s if events else record.time_s) + events:
             record = replace(record, events=tuple(events))
         dated = [DatedEvent.of(event, unix_s, self._cycles) for event in events]
-        answers, self._answers = self._answers, {}
-        saved = persistence.state_if_due(record, at_once=bool(events or answers))
+        answers = self._requests.take_answers(record)
+        saved = self._persistence.state_if_due(record, at_once=bool(events or answers))
         self._store.put(Sample(0, self._cycles, unix_s, record), dated, saved, answers)
         self._live.put(record, dated)
         for output in [each for each in self._outputs if each not in self._failed_outputs]:
@@ -245,13 +230,13 @@ class Service:
         reasons = {**record.reasons, "store": trouble}
         return replace(record, warnings=(*record.warnings, "store"), reasons=reasons)
 
-    def _finish(self, persistence: Persistence, final_events: list[Event]) -> None:
+    def _finish(self, final_events: list[Event]) -> None:
         unix_s = self._wall_clock.unix_s(self._time_s)
         events = self._events.take(self._time_s) + final_events
         saved = None
         try:
             # A request that came too late for its event and its answer is not kept either.
-            saved = None if self._answers else persistence.state(stopped=True)
+            saved = None if self._requests.has_answers else self._persistence.state(stopped=True)
         except Exception as error:
             self._error = self._error or error
         if not self._store.close([DatedEvent.of(e, unix_s, self._cycles) for e in events], saved):

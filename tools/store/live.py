@@ -58,7 +58,7 @@ class LiveWriter:
     def __init__(self, store: Path, info: RigInfo) -> None:
         self._given = store
         self._store: str | None = None
-        self._info = info
+        self.info = info
         self._events: deque[DatedEvent] = deque(maxlen=_RECENT_EVENTS)
         self._newest: tuple[float, Record] | None = None
         self._written: tuple[float, Record] | None = None
@@ -85,7 +85,7 @@ class LiveWriter:
             "version": _VERSION,
             "store": self._store,
             "pid": os.getpid(),
-            "facts": self._info.model_dump(),
+            "facts": self.info.model_dump(),
             "cycle_s": newest[0],
             "record": newest[1].as_json(),
             "events": [event.as_record() for event in self._events.copy()],

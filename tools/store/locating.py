@@ -2,13 +2,15 @@
 
 import filecmp
 import os
+import re
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import quote
 
 from packhal.hal import ConfigError
-from packhal.tools.rig.loading import BUILT_IN, load_rig
+from packhal.tools.rig.loading import BUILT_IN, LoadedRig, load_rig
 from packhal.tools.store.live import Live, running_services
 from packhal.tools.store.reader import StoreReader
 from packhal.tools.store.rig_info import RigInfo
@@ -41,6 +43,20 @@ def is_rig(word: str) -> bool:
     )
 
 
+def split_rig(words: Sequence[str]) -> tuple[str | None, str | None]:
+    """The rig among a command's words, and the rest as one name, such as `short_circuit`."""
+    rig = next((word for word in words if is_rig(word)), None)
+    rest = [word for word in words if word is not rig]
+    return rig, re.sub(r"[\s-]+", "_", " ".join(rest).strip().lower()) if rest else None
+
+
+def running_store(loaded: LoadedRig) -> Path | None:
+    """That of the service which runs this rig."""
+    wanted = _identity(loaded)
+    ours = (live for live in running_services() if _other_rig(wanted, live.info) is None)
+    return next((Path(live.store) for live in ours if not _is_private_demo(live)), None)
+
+
 def find_store(given: Path | None, rig: str | None = None) -> Path:
     """`given`; else that of the one running service; else the one in the state folders. With a
     `rig`, only its own count. A rig file may stand in place of a store, and a store for a rig."""
@@ -48,7 +64,7 @@ def find_store(given: Path | None, rig: str | None = None) -> Path:
         given, rig = Path(rig), None
     elif given is not None and rig is None and given.suffix.lower() == ".toml":
         given, rig = None, str(given)
-    wanted = None if rig is None else _identity(rig)
+    wanted = None if rig is None else _identity(load_rig(rig, despite_plugins=True))
     if given is not None:
         path = Path(os.path.realpath(given))
         if not running_services(path):
@@ -73,8 +89,7 @@ def find_store(given: Path | None, rig: str | None = None) -> Path:
     return _confirmed(found.pop(), wanted)
 
 
-def _identity(rig: str) -> RigInfo:
-    loaded = load_rig(rig)
+def _identity(loaded: LoadedRig) -> RigInfo:
     return RigInfo(
         name=loaded.name,
         simulated=loaded.settings.simulated,

@@ -6,6 +6,8 @@ from typing import Self
 
 from pydantic import BaseModel
 
+from packhal.bms.protection import Limits
+from packhal.tools.boards.monitor import monitor_of
 from packhal.tools.rig import Rig
 
 
@@ -55,10 +57,13 @@ class RigInfo(BaseModel, frozen=True, defer_build=True):
     only_watched: bool = False
     """The pack's own firmware protects it."""
 
+    keep_discharge: bool | None = None
+    """None in a store that is too old to say."""
+
     @classmethod
     def of(cls, rig: Rig) -> Self:
         settings, path = rig.loaded.settings, rig.loaded.path
-        pack = settings.pack
+        pack, monitor = settings.pack, monitor_of(rig.parts)
         insulation = settings.insulation_settings() if settings.measures_insulation else None
         return cls(
             name=rig.name,
@@ -68,11 +73,19 @@ class RigInfo(BaseModel, frozen=True, defer_build=True):
             named=settings.name is not None,
             cells=pack.cells if pack else 0,
             capacity_ah=pack.capacity_ah if pack else None,
-            limits=PackLimits(**asdict(settings.pack_limits())) if pack else None,
+            limits=PackLimits(**asdict(monitor.limits())) if monitor else None,
             insulation=InsulationLimits(**asdict(insulation)) if insulation else None,
             roles={p.role.value: p.name for p in reversed(rig.probes()) if p.role},
-            only_watched=bool(settings.monitor and settings.monitor.own_firmware),
+            only_watched=bool(monitor and monitor.own_firmware),
+            keep_discharge=bool(pack and pack.keep_discharge),
         )
+
+    def with_limits(self, limits: Limits) -> Self:
+        return self.model_copy(update={"limits": PackLimits(**asdict(limits))})
+
+    @property
+    def may_power_host(self) -> bool:
+        return self.keep_discharge is not False
 
     @property
     def title(self) -> str:

@@ -69,10 +69,12 @@ class Request(NamedTuple):
 
 class Answer(NamedTuple):
     changed: tuple[str, ...] = ()
-    """For "clear", the faults that were released."""
+    """For "clear", the faults that were released; for "reload", the keys that were taken."""
 
     refusal: str | None = None
-    """Why nothing was done, for a person to read."""
+    """Why it was not done. This and `note` are for a person to read."""
+
+    note: str = ""
 
 
 STORED = tuple(field.name for field in fields(Record) if field.metadata["stored"])
@@ -261,10 +263,11 @@ def read_request(text: str | None) -> Request:
 
 
 def answer_text(answer: Answer) -> str:
-    """For the column `cleared`."""
-    return json_line(answer.refusal or answer.changed)
+    """For the column `cleared`. A bare list is what every release knows."""
+    return json_line(answer._asdict() if answer.refusal or answer.note else answer.changed)
 
 
 def read_answer(text: str) -> Answer:
-    found = json.loads(text)
-    return Answer(refusal=found) if isinstance(found, str) else Answer(tuple(found))
+    if isinstance(found := json.loads(text), list):
+        return Answer(tuple(found))
+    return Answer(tuple(found["changed"]), found["refusal"], found["note"])

@@ -9,6 +9,9 @@ from packhal.bms.supervisor import Supervisor
 from packhal.hal import ConfigError, SystemClock
 from packhal.tools.store.schema import DamagedStoreError
 
+# These wait for their load to go, unless a person allows a retry.
+_RETRIED_ON_REQUEST = ("short_circuit", "overcurrent")
+
 
 @dataclass(frozen=True, slots=True)
 class SavedState:
@@ -19,6 +22,20 @@ class SavedState:
     def latched(self) -> dict[str, str]:
         """The latched faults, each with its reason."""
         return {name: f["reason"] for name, f in self.data["faults"].items() if f["latched"]}
+
+    @property
+    def clearable(self) -> list[str]:
+        return [
+            name
+            for name, fault in self.data["faults"].items()
+            if fault["latched"]
+            or (name in _RETRIED_ON_REQUEST and fault["active"] and fault["trips"])
+        ]
+
+    @property
+    def off(self) -> list[str]:
+        """The directions that a person has switched off."""
+        return list(self.data.get("off", ()))
 
     def check(self, store: Path) -> None:
         """`DamagedStoreError` if its faults cannot be restored; `ConfigError` if it is too new."""
@@ -38,10 +55,10 @@ class SavedState:
         return SavedState({**self.data, "faults": faults | released})
 
     def with_faults_of(self, earlier: "SavedState") -> "SavedState":
-        """The worse of each fault in both, for a store that answered only after the start."""
+        """The worse of each fault, and all that is off, for a store that answered late."""
         faults = dict(earlier.data["faults"])
         for name, now in self.data["faults"].items():
             before = faults.get(name, now)
             worse = {key: max(before[key], now[key]) for key in ("active", "latched", "trips")}
             faults[name] = now | worse | {"reason": now["reason"] or before["reason"]}
-        return SavedState({**self.data, "faults": faults})
+        return SavedState({**self.data, "faults": faults, "off": sorted({*self.off, *earlier.off})})

@@ -9,12 +9,14 @@ import pytest
 
 from packhal.tools.dashboard import app, sources
 from packhal.tools.dashboard.app import Dashboard
-from packhal.tools.dashboard.model import HISTORY_S, MAX_EVENTS
+from packhal.tools.dashboard.keys import Controls
+from packhal.tools.dashboard.model import HISTORY_S, MAX_EVENTS, Model
 from packhal.tools.dashboard.sources import RunView, WatchView
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.opening import connect
 from packhal.tools.service import Service
 from packhal.tools.store.live import running_services
+from packhal.tools.store.rig_info import RigInfo
 from packhal.tools.store.watcher import Watcher
 from support.runs import event, record_run, simulated_rig
 from support.waiting import PATIENCE_S, wait_until
@@ -122,6 +124,32 @@ def test_on_a_real_rig_q_asks_first():
 
     _use(RunView(service).dashboard(), script)
     assert service.stop_reason == "the dashboard was closed"
+
+
+def test_the_menu_switches_the_pack_and_sets_the_gauge(tmp_path):
+    async def script(person):
+        await person.sees(" OK ")
+        for keys, seen in (
+            (("o", "2"), " OFF Charge switched off"),
+            (("o", "1"), " OFF Switched off"),
+            (("o", "4"), " OK "),
+            (("o", "g", "3", "9", "backspace", "5", "enter"), "Charge 35 %"),
+            (("o", "r"), "operator read "),
+            (("o", "q", "d"), "Rig file"),
+        ):
+            await person.press(*keys)
+            await person.sees(seen)
+
+    _run(simulated_rig(tmp_path), script)
+
+
+def test_the_menu_asks_before_it_cuts_the_hosts_power():
+    asked, info = [], RigInfo(name="shed", simulated=False, keep_discharge=True)
+    choices = Controls(asked.append, None).menu(Model(info)).choices
+    questions = [choices[key]() for key in "13"]
+    assert (asked, ["own power" in question.text for question in questions]) == ([], [True, True])
+    questions[1].choices["y"]()
+    assert asked == [("off", "discharge")]
 
 
 def test_markup_and_escapes_stay_text_and_pages_turn_and_scroll(tmp_path):

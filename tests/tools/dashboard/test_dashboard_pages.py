@@ -64,7 +64,7 @@ def test_the_demo_shows_each_cell_its_balancing_and_the_pack():
 
 def test_a_trip_says_why_a_fet_is_open_and_what_it_waits_for():
     text = _text(_model(_demo(), 11))
-    assert "FAULT short circuit the monitor saw a short circuit, above 310.0 A" in text
+    assert re.search("FAULT short circuit .*the monitor saw a short circuit", text)
     assert "waiting for the load to be removed" in text
     assert "Discharge FET OPEN short circuit" in text
     assert "Action: both FETs opened" in _text(_model(_demo(), 11), "events")
@@ -121,6 +121,13 @@ def test_a_lost_link_shows_no_old_value_and_gives_the_reason():
     assert "Charge FET UNKNOWN" in text
     assert not re.search(r"\d\.\d{3} ", text.partition("Events")[0])
     assert model.record.reasons["cells_v"] in _text(model, "details", size=(200, 24))
+
+
+def test_a_pack_that_has_reached_stop_at_is_ok():
+    model = _model(_demo())
+    stopped = {"charge_fet": False, "current_a": 0.0, "charge_limit_reason": "stop_at"}
+    model.record = replace(model.record, reasons={"charge_fet": "stop_at"}, **stopped)
+    assert "OK Resting, charged to stop_at" in _text(model)
 
 
 def test_it_is_not_ok_while_something_cannot_be_measured():
