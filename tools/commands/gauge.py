@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from packhal.hal import ConfigError
+from packhal.tools.commands.operate import set_charge
 from packhal.tools.commands.options import JsonOption
 from packhal.tools.commands.table_options import (
     ColumnOption,
@@ -146,10 +147,11 @@ def _check_outputs(out: Path | None, plot: Path | None, inputs: list[Path]) -> N
 
 def register(app: typer.Typer) -> None:
     group = typer.Typer(
-        help="Fit a cell model, or run the gauge over a log.",
+        help="Fit a cell model, run the gauge over a log, or set the charge.",
         no_args_is_help=True,
         rich_markup_mode=None,
     )
     group.command()(fit)
     group.command()(replay)
+    group.command("set")(set_charge)
     app.add_typer(group, name="gauge")

@@ -5,20 +5,36 @@ from typing import Annotated
 
 import typer
 
+from packhal.hal import UnavailableError
+from packhal.tools.commands.operate import switch_off_if_running
 from packhal.tools.commands.options import JsonOption, RigArgument, TraceOption
 from packhal.tools.signals import stop_on_signals
 from packhal.tools.terminal import json_line
 
 
 def safe(rig: RigArgument, json: JsonOption = False, trace: TraceOption = None) -> None:
-    """Open the FETs and the insulation switches, and stop balancing."""
+    """Open the FETs and the insulation switches, and stop balancing.
+
+    If a service has the rig, it is asked to switch the pack off, until `packhal on`.
+    """
     from packhal.tools.rig.loading import load_rig
     from packhal.tools.rig.opening import connect
     from packhal.tools.safe_state import reach_safe_state
 
     loaded = load_rig(rig, despite_plugins=True)
-    with stop_on_signals(lambda _: None), connect(loaded, trace=trace, calibrated=False) as opened:
-        state = reach_safe_state(opened)
+    if loaded.settings.simulated and switch_off_if_running(loaded, json):
+        return
+    try:
+        with (
+            stop_on_signals(lambda _: None),
+            connect(loaded, trace=trace, calibrated=False) as opened,
+        ):
+            state = reach_safe_state(opened)
+    except UnavailableError:
+        # The store is tried last, since after a crash its disk may be what has failed.
+        if not switch_off_if_running(loaded, json):
+            raise
+        return
     _report(state, opened.simulated, json)
 
 
