@@ -107,6 +107,9 @@ class Actuator:
             if fets != actual:
                 actual = self._set_fets(readings, fets)
             if balancing != readings.balancing:
+                if balancing and readings.balancing:
+                    # The groups are written in turn, and an old cell may be a new one's neighbour.
+                    self._monitor.set_balancing(())
                 self._monitor.set_balancing(balancing)
         except BusTimeoutError:
             raise

@@ -196,8 +196,9 @@ def _current_quantities(readings: PackReadings, found: Currents) -> Quantities:
     # A current beyond its sensor's range is an overload all the same.
     current_a = (readings.current_beyond_a or found.largest_a) if missing else found.usable_a
     if current_a is not None:
-        quantities["charge_current"] = (max(current_a, 0.0), "the charge current")
-        quantities["discharge_current"] = (max(-current_a, 0.0), "the discharge current")
+        subject = "a lower bound on the" if current_a == readings.current_beyond_a else "the"
+        quantities["charge_current"] = (max(current_a, 0.0), f"{subject} charge current")
+        quantities["discharge_current"] = (max(-current_a, 0.0), f"{subject} discharge current")
     if (certain_a := found.certain_a) is not None:
         charging = certain_a > 0
         through_open_fet = not (readings.fets.charge if charging else readings.fets.discharge)

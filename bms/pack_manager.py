@@ -29,6 +29,8 @@ from packhal.hal import Clock, ConfigError, DeviceStateError, PackhalError
 _FRESH_S = 0.5
 # The monitor's own trips guard the pack meanwhile. Opening the FETs would end the host as well.
 _KEPT_DISCHARGE_OUTAGE_S = 30.0
+# By then it may have gone to sleep, and only setting it up wakes it.
+_KEPT_DISCHARGE_SET_UP_S = 5.0
 _FETS_WARM_BELOW_MAX_C = 35.0
 _STILL_CHARGING_C = 0.01
 _TAPERED_C = 0.05
@@ -202,6 +204,10 @@ class PackManager:
             service.set_limits(limits)
         self._note_concerns()
 
+    def retest_wires(self) -> None:
+        if self._checks.wires is not None:
+            self._checks.wires.repeat()
+
     def note_released(self, fault: str) -> None:
         if fault == "trickle_failed":
             self._checks.trickle.try_again()
@@ -286,7 +292,7 @@ class PackManager:
     def _needs_setting_up(self, verdict: Verdict) -> bool:
         active = [fault.rule.name for fault in verdict.active]
         if self._pack.keep_discharge and "monitor_reset" not in active:
-            return self._outage()[0] > _KEPT_DISCHARGE_OUTAGE_S
+            return self._outage()[0] > _KEPT_DISCHARGE_SET_UP_S
         return "link" in active or "monitor_reset" in active
 
     def _plan(
@@ -362,10 +368,13 @@ class PackManager:
         self._balancer.update(time_s, None, None, allowed=False)
         if self._needs_setting_up(verdict):
             actuator.ready = False
-            # On a bus that times out each try takes seconds, and would hold the alarm back. The
-            # next cycle begins with the safe state anyway.
-            slow = self._clock.now() - self._began_s > _FRESH_S
-            return None if slow and not self._pack.keep_discharge else actuator.fall_back()
+            if not self._pack.keep_discharge or self._protection.holds_open(Opens.DISCHARGE):
+                # On a bus that times out each try takes seconds, and would hold the alarm back.
+                # The next cycle begins with the safe state anyway.
+                slow = self._clock.now() - self._began_s > _FRESH_S
+                return None if slow else actuator.fall_back()
+            if self._outage()[0] > _KEPT_DISCHARGE_OUTAGE_S:
+                return actuator.fall_back()
         if was_bleeding:
             actuator.stop_balancing()
         return None

@@ -20,6 +20,7 @@ _SHORTEST_PERIOD_S = 3.0
 _SUSPECT_FALL_V = 0.06
 # A cell that rises is about to be bled anyway, which is as good as a test.
 _SUSPECT_RISE_V = 0.25
+_RETEST_SHARE = 0.1
 _MENDED_JUMP_V = 0.3
 
 
@@ -31,7 +32,7 @@ class WireTest:
         self._phase: int | None = None
         self._phase_s = 0.0
         self._tested_s = -math.inf
-        self._retest_after_s = _SHORTEST_PERIOD_S
+        self._failed_s = math.inf
         self._passed_v = (-math.inf, -math.inf)
         self._unbled_v: Sequence[float] | None = None
         self._wanted = False
@@ -49,6 +50,10 @@ class WireTest:
     def bleeding(self) -> tuple[int, ...]:
         """The cells that it wants bled now."""
         return () if self._phase is None else self._phases[self._phase]
+
+    def repeat(self) -> None:
+        """Do not wait to test again a wire that was found open."""
+        self._wanted = True
 
     def interrupt(self) -> None:
         """Give up a test that is running. It is still due."""
@@ -100,9 +105,9 @@ class WireTest:
         assert before_v is not None
         if problem is None:
             self._passed_v = _extremes(before_v)
-            self._retest_after_s = _SHORTEST_PERIOD_S
+            self._failed_s = math.inf
         else:
-            self._retest_after_s = min(2 * self._retest_after_s, _PERIOD_AT_REST_S)
+            self._failed_s = min(self._failed_s, now_s)
             self._unbled_v = None
         self.problem, self.suspect = problem, problem is not None
         self._phase, self._tested_s, self._wanted = None, now_s, False
@@ -122,7 +127,9 @@ class WireTest:
         else:
             self._wanted |= before_v is None and since_s > _SHORTEST_PERIOD_S
             self._wanted |= before_v is not None and math.dist(before_v, cells_v) > _MENDED_JUMP_V
-            due = since_s >= (_SHORTEST_PERIOD_S if self._wanted else self._retest_after_s)
+            # Often at first, but a pack that is left like this must not be drained by the tests.
+            period_s = min(_RETEST_SHARE * (now_s - self._failed_s), _PERIOD_AT_REST_S)
+            due = since_s >= max(_SHORTEST_PERIOD_S, 0.0 if self._wanted else period_s)
             # An input that is still empty from the last test cannot fail the next.
             due &= min(cells_v) > _TOO_LOW_TO_TEST_V
         if due and self._unbled_v is not None:

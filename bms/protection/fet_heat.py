@@ -18,6 +18,7 @@ _AMBIENT_TAU_S = 900.0
 _DIODE_TAU_S = 2.0
 # From the current to the open FET.
 _REACTION_S = 1.0
+_MOST_AHEAD_K = 6.0
 _ADVICE_AHEAD = -math.expm1(-20.0 / _TAU_S)
 _ADVICE_MARGIN_C = 12.0
 
@@ -66,7 +67,8 @@ class FetHeat:
             share = -math.expm1(-step_s / _AMBIENT_TAU_S)
             self._ambient_c = ambient_c + share * (coldest_c - ambient_c)
         self.temperature_c = self._air_c + self.rise_k
-        ahead_c = self.temperature_c + max(steady_k - self.rise_k, 0.0) * _REACTION_S / _TAU_S
+        ahead_k = (steady_k - self.rise_k) * _REACTION_S / _TAU_S
+        ahead_c = self.temperature_c + min(max(ahead_k, 0.0), _MOST_AHEAD_K)
         if measured_c is not None and (lasting_c := self._lasting_c(now_s, measured_c)) > ahead_c:
             self.temperature_c = lasting_c
             return lasting_c, "the FETs' temperature"
