@@ -4,8 +4,10 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import cast
+
+from pydantic import BaseModel
 
 from packhal.bms.events import EventKind
 from packhal.bms.protection import Limits
@@ -110,7 +112,7 @@ class RequestHandler:
             self._files_read.append((pending, error))
 
     def _reload(self, file: RigFile) -> Answer:
-        keys = list(_changed_keys(self._settings.model_dump(), file.model_dump()))
+        keys = list(_changed_keys(self._settings, file))
         if other := [key for key in keys if key in _DEFINE_THE_PACK]:
             raise ConfigError(f"{other[0]} is not that of the running pack, which takes a restart")
         tables = _RELOADED_TABLES if self._settings.pack else ()
@@ -150,10 +152,10 @@ def _number(text: str | None) -> float:
         raise ConfigError(f"{text!r:.60} is not a number") from None
 
 
-def _changed_keys(old: Mapping[str, object], new: Mapping[str, object]) -> Iterator[str]:
-    for key in {**old, **new}:
-        before, now = old.get(key), new.get(key)
-        if isinstance(before, dict) and isinstance(now, dict):
+def _changed_keys(old: BaseModel, new: BaseModel) -> Iterator[str]:
+    for key in dict(old) | dict(new):
+        before, now = getattr(old, key, None), getattr(new, key, None)
+        if isinstance(before, BaseModel) and isinstance(now, BaseModel):
             yield from (f"{key}.{inner}" for inner in _changed_keys(before, now))
         elif before != now:
             yield key

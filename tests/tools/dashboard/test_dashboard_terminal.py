@@ -4,8 +4,6 @@ import os
 import re
 import select
 import signal
-import subprocess
-import sys
 
 import pyte
 import pytest
@@ -16,19 +14,10 @@ from support.waiting import wait_until
 
 termios = pytest.importorskip("termios")
 
-# Takes the terminal as its own, as a login shell would have arranged.
-_PROGRAM = """
-import fcntl, sys, termios
-fcntl.ioctl(0, termios.TIOCSCTTY, 0)
-from packhal.tools.dashboard import app
-app.REDRAW_S = 0.05
-{}
-from packhal.tools.cli import main
-sys.exit(main())
-"""
+start_on_terminal = pytest.importorskip("support.terminal").start_on_terminal
+
 _BREAK_DRAWING = "app.draw = None"
 _GO_TO_BACKGROUND = """
-import os
 if os.fork():
     sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
 os.setpgid(0, 0)
@@ -44,12 +33,8 @@ class Terminal:
         self._screen = pyte.Screen(80, 24)
         self._stream = pyte.ByteStream(self._screen)
         inherited = {name: os.environ[name] for name in ("PACKHAL_LOCK_DIR", "XDG_STATE_HOME")}
-        self.process = subprocess.Popen(
-            [sys.executable, "-c", _PROGRAM.format(before), *map(str, args)],
-            env=inherited | {"TERM": "xterm", "PYTHONUTF8": "1"} | environment,
-            start_new_session=True,
-            **dict.fromkeys(("stdin", "stdout", "stderr"), self.far),
-        )
+        environment = inherited | {"TERM": "xterm"} | environment
+        self.process = start_on_terminal(self.far, [*map(str, args)], before, environment)
 
     def read(self):
         while select.select([self.near], [], [], 0)[0]:
@@ -65,9 +50,9 @@ class Terminal:
         os.write(self.near, keys)
 
     def ends_restored(self):
-        wait_until(lambda: self.read() and self.process.poll() is not None)
+        wait_until(lambda: self.read() and self.process.exitcode is not None)
         self.read()
-        assert self.process.returncode == 0
+        assert self.process.exitcode == 0
         assert termios.tcgetattr(self.far) == self.modes
         assert self.written.rfind(b"\x1b[?1049l") > self.written.rfind(b"\x1b[?1049h") >= 0
         assert self.written.rfind(b"\x1b[?25h") > self.written.rfind(b"\x1b[?25l")
@@ -89,7 +74,7 @@ def terminal(store):
     yield terminal
     for each in opened:
         each.process.kill()
-        each.process.wait()
+        each.process.join()
         os.close(each.near)
         os.close(each.far)
 
@@ -119,7 +104,7 @@ def test_run_draws_in_16_colours_watch_in_none_and_both_restore_the_terminal(ter
     watch.process.terminate()
     watch.ends_restored()
     run.type(b"\x13\x1a")  # Ctrl-S and Ctrl-Z
-    run.process.send_signal(signal.SIGTSTP)
+    os.kill(run.process.pid, signal.SIGTSTP)
     run.type(b"d")
     run.sees("Rig file")
     _goes_on(store, 1)

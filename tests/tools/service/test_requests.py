@@ -10,6 +10,7 @@ from packhal.tools.store.schema import Request
 from packhal.tools.store.state import SavedState
 from support.service import Run, latching_rig, serve, stored_events
 from support.waiting import wait_until
+from support.wired_rigs import init_rig, on_ftdi
 
 OPEN, CLOSED = (False, False), (True, True)
 
@@ -109,6 +110,19 @@ def test_safe_switches_a_running_rig_off_and_a_stopped_one_is_not_held(
     assert serve(rig, store, 6).records[-1].discharge_fet
 
 
+def test_safe_reaches_a_real_rig_through_the_service_that_holds_it(tmp_path, store, packhal):
+    def foreground():
+        wait_until(lambda: run.records and run.records[-1].charge_fet and running_services())
+        outcomes.append(packhal("safe", rig, "--json"))
+
+    rig, run, outcomes = init_rig(tmp_path, "ftdi", ["tida00449"]), Run(), []
+    run.close = lambda _: None
+    with on_ftdi(rig):
+        run.go(rig, store, 1e9, foreground=foreground)
+    (done,) = outcomes[0].records
+    assert [done[key] for key in ("simulated", "charge_fet", "discharge_fet")] == [False] * 3
+
+
 def test_a_store_that_answers_late_keeps_what_was_off():
     now, earlier = (SavedState({"faults": {}, "off": [name]}) for name in ("charge", "discharge"))
     assert now.with_faults_of(earlier).off == ["charge", "discharge"]
@@ -125,7 +139,9 @@ def test_reload_takes_new_limits_under_load_and_names_what_needs_a_restart(runni
         assert run.service.info.limits.overvoltage_v == 4.2
         assert all(record.discharge_fet for record in run.records[since:])
 
-    assert re.search(r"above 4\.(19|20)\d V", running(script).said("monitor"))
+    run = running(script)
+    assert re.search(r"above 4\.(19|20)\d V", run.said("monitor"))
+    assert run.events("log") == []
 
 
 def test_a_bad_file_changes_nothing_and_says_why(running, rig, packhal):
