@@ -18,7 +18,7 @@ lint: $(VENV)/.installed-dev types
 
 types: $(VENV)/.installed-dev
 	$(BIN)/mypy -p packhal -p benchmarks -p campaign -p scripts
-	$(BIN)/mypy examples/plugin/packhal_tmp117
+	MYPYPATH=examples/plugin $(BIN)/mypy -p packhal_tmp117
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python -m benchmarks $(ARGS)
