@@ -80,7 +80,7 @@ def test_discovery_templates_render_against_what_is_published(run):
     assert [float(shown[f"cell_{n}_v"]) for n in range(1, 11)] == state["cells_v"]
     assert float(shown["soc"]) == pytest.approx(100 * state["soc"], abs=0.05)
     assert float(shown["temperature_2_c"]) == pytest.approx(25, abs=1)
-    assert float(shown["tipd201_battery_v"]) == pytest.approx(400, rel=0.01)
+    assert float(shown["tipd201_battery_v"]) == pytest.approx(state["pack_v"], abs=1.5)
     assert float(shown["ohm_per_volt"]) == pytest.approx(25e3, rel=0.2)
     words = [shown[key] for key in ("charge_fet", "faults", "fault_names", "insulation")]
     assert configs["energy_in_wh"]["state_class"] == "total_increasing"

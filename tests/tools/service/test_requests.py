@@ -164,10 +164,9 @@ def test_a_bad_file_changes_nothing_and_says_why(running, rig, packhal):
 def test_gauge_set_reaches_the_gauge(running, packhal):
     def script(run):
         assert packhal("gauge", "set", "40%", "--json").records[0]["soc"] == 0.4
+        wait_until(lambda: any(abs((record.soc or 0) - 0.4) < 0.01 for record in run.records))
 
-    run = running(script)
-    told = next(r for r in run.records if any("set to 40 %" in e.message for e in r.events))
-    assert told.soc == pytest.approx(0.4, abs=0.01)
+    assert "set to 40 %" in running(script).said("gauge")
 
 
 @pytest.mark.parametrize(
