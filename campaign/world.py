@@ -13,13 +13,14 @@ from packhal.tools.rig.loading import LoadedRig
 from packhal.tools.rig.schema import RigFile
 from packhal.tools.rig.simulation import Simulation
 
+BOARD_FETS_A = 50.0
 I2C = "tida00449.i2c"
 SWITCHES = "tida01513.switches.pins"
 
 
 def fets_a(rig: Mapping[str, Any]) -> float:
     """What the FETs are made for: TI's 50 A, or more on a board with a smaller shunt."""
-    return max(50.0, 0.025 / float(rig.get("tida00449", {}).get("shunt_ohm", 0.0005)))
+    return max(BOARD_FETS_A, 0.025 / float(rig.get("tida00449", {}).get("shunt_ohm", 0.0005)))
 
 
 class World:

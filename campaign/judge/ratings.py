@@ -7,6 +7,8 @@ and what any sound pack gives, and the battery manager may draw its line anywher
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from campaign.world import BOARD_FETS_A
+
 CHARGE, DISCHARGE = 0, 1
 BOTH = (CHARGE, DISCHARGE)
 DIRECTIONS = ("charge", "discharge")
@@ -67,7 +69,9 @@ class Ratings:
         self.usable_v = pair(voltages, cell.usable_v)
         currents = ("charge_current_a", "discharge_current_a")
         safe_a = (min(rate * self.capacity_ah, 1.5 * fets_a) for rate in _SAFE_C_RATE)
-        usable_a = (min(rate * self.capacity_ah, 0.5 * fets_a) for rate in _USABLE_C_RATE)
+        # The host cannot know of larger FETs than TI's unless it is told.
+        known_a = stated.get("fet_rating_a", BOARD_FETS_A)
+        usable_a = (min(rate * self.capacity_ah, 0.5 * known_a) for rate in _USABLE_C_RATE)
         self.safe_a = pair(currents, tuple(safe_a))
         self.usable_a = pair(currents, tuple(usable_a))
         self.windows_c = [

@@ -1,4 +1,4 @@
-"""Shows that the campaign can fail: breaks each safety rule in a temporary copy of the source."""
+"""Shows that the campaign can fail: plants one error at a time in a temporary copy of the source."""
 
 import os
 import re
@@ -18,7 +18,9 @@ _RANDOM = ("--parts", "random", "--scenarios", "1000")
 
 
 class Mutation(NamedTuple):
-    what: str
+    caught_as: str
+    """The rule or the kind of violation that has to be found."""
+
     file: str
     sound: str
     broken: str
@@ -26,55 +28,77 @@ class Mutation(NamedTuple):
 
 
 MUTATIONS = {
-    "4": Mutation(
-        "closing S2 closes S1 too",
+    "the-lowest-cell-is-bled": Mutation(
+        "needless_bleeding",
+        "bms/balancing.py",
+        "return tuple(sorted(chosen))",
+        "return (lowest,) if chosen else ()",
+        ("--case", "usage/unequal-nmc"),
+    ),
+    "no-body-diode-relief": Mutation(
+        "2",
+        "bms/protection/fets.py",
+        "DIODE_A = 2.0",
+        "DIODE_A = 2e9",
+        ("--case", "usage/cold-ride"),
+    ),
+    "500-amps-are-advised": Mutation(
+        "high_advice",
+        "bms/limits.py",
+        "self._limit = CurrentLimit(target_a, reason)",
+        "self._limit = CurrentLimit(500.0, reason)",
+    ),
+    "closing-S2-closes-S1-too": Mutation(
+        "4",
         "drivers/switches.py",
         "else (first, not second)]",
         "else (not first, not second)]",
     ),
-    "5": Mutation(
-        "a FET closes as soon as no fault has tripped",
+    "a-FET-closes-without-readings": Mutation(
+        "5",
         "bms/protection/engine.py",
-        "if not objections:",
-        "if True:",
+        'found = found or Objection(rule, "no valid reading", None)',
+        "pass",
     ),
-    "6": Mutation(
-        "a fault no longer stops the balancing",
+    "balancing-outlasts-the-exit": Mutation(
+        "6",
         "bms/pack_manager.py",
-        "allowed=actuator is not None and not decision.active",
-        "allowed=actuator is not None",
+        "fets = self._actuator.shut_down(self._protection.holds_open(Opens.DISCHARGE))",
+        "fets = Fets(False, False)",
     ),
-    "7": Mutation(
-        "the CRC of a reply is not checked",
+    "the-CRC-is-not-checked": Mutation(
+        "7",
         "drivers/bq769x0/link.py",
         "if wire[1::2] != _crcs(self._read_header, data):",
         "if False:",
     ),
-    "8": Mutation(
-        "a restart resets the count of trips",
-        "bms/protection/engine.py",
-        "fault.trips, fault.reason = trips, reason",
-        "fault.trips, fault.reason = 0, reason",
+    "a-restart-resets-the-trips": Mutation(
+        "8",
+        "bms/protection/fault.py",
+        "self.trips, self.reason, self.alarm_cleared = trips,",
+        "self.trips, self.reason, self.alarm_cleared = 0,",
+        ("--case", "outputs/restarts"),
     ),
-    "9": Mutation(
-        "a lost thermistor opens no FET",
+    "a-lost-thermistor-opens-no-FET": Mutation(
+        "9",
         "bms/protection/table.py",
         'sensor_rule("temperature_sensor", Opens.BOTH',
         'sensor_rule("temperature_sensor", Opens.NONE',
+        ("--case", "reactions/thermistor_lost/0"),
     ),
-    "10": Mutation(
-        "starting the monitor clears its faults",
+    "looking-clears-faults": Mutation(
+        "10",
         "drivers/bq769x0/driver.py",
         "if image[reg.SYS_STAT] & reg.CC_READY:\n"
         "            self._link.write(reg.SYS_STAT, bytes([reg.CC_READY]))",
         "if image[reg.SYS_STAT]:\n            self._link.write(reg.SYS_STAT, image[:1])",
     ),
-    "11": Mutation(
-        "the loop waits until its events are on the disk",
+    "the-loop-waits-for-the-disk": Mutation(
+        "11",
         "tools/service/loop.py",
-        "            memory.catch_up()\n",
-        "            memory.catch_up()\n            self.wait_for_stored_events()\n",
-        ("--parts", "outputs"),
+        "        self._requests.serve(self._store.requests)\n",
+        "        self._requests.serve(self._store.requests)\n        self.wait_for_stored_events()\n",
+        ("--case", "outputs/blocked-disk"),
     ),
 }
 
@@ -87,26 +111,20 @@ def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
     mutation, verdict = MUTATIONS[case], Verdict()
     with tempfile.TemporaryDirectory() as folder:
         _copy_broken(mutation, Path(folder))
+        options = ["--workers=1", f"--until={mutation.caught_as}", *mutation.arguments]
         done = subprocess.run(
-            [
-                sys.executable,
-                "-m",
-                "campaign",
-                "--workers=1",
-                f"--until={case}",
-                *mutation.arguments,
-            ],
+            [sys.executable, "-m", "campaign", *options],
             cwd=folder,
             env=os.environ | {"PYTHONPATH": folder, "PYTHONIOENCODING": "utf-8"},
             capture_output=True,
             encoding="utf-8",
             check=False,
         )
-    caught = re.search(rf"^VIOLATION \[{case} \w+\] (.*)\n +(.*)", done.stdout, re.MULTILINE)
-    if done.returncode == 1 and caught:
-        verdict.notes.append(f"rule {case}, {mutation.what}: caught\n    {caught[1]} ({caught[2]})")
+    found = re.findall(r"^VIOLATION \[(\w+) (\w+)\] (.*)", done.stdout, re.MULTILINE)
+    if caught := [what for *names, what in found if mutation.caught_as in names]:
+        verdict.notes.append(f"{case}: caught\n    {caught[0]}")
     else:
-        verdict.add("mutation", "not_caught", f"NOT caught: {mutation.what}")
+        verdict.add("mutation", "not_caught", f"NOT caught: {case}")
     if log is not None:
         log(done.stdout + done.stderr)
     return verdict
@@ -120,10 +138,10 @@ def broken_source(mutation: Mutation) -> str:
 
 
 def _copy_broken(mutation: Mutation, folder: Path) -> None:
-    """A `packhal` with an `__init__.py` comes before the installed one, which is a namespace."""
+    """This copy comes before the installed package on the path."""
     ignore = shutil.ignore_patterns("__pycache__")
     shutil.copytree(_ROOT / "campaign", folder / "campaign", ignore=ignore)
     for layer in _LAYERS:
         shutil.copytree(_ROOT / layer, folder / "packhal" / layer, ignore=ignore)
-    (folder / "packhal" / "__init__.py").touch()
+    shutil.copy(_ROOT / "src" / "packhal" / "__init__.py", folder / "packhal")
     (folder / "packhal" / mutation.file).write_text(broken_source(mutation), encoding="utf-8")

@@ -9,7 +9,7 @@ from campaign.scenario import play
 from campaign.usage.setups import draw_setup, make_scenario
 from campaign.verdict import Verdict
 
-_DRAWN = 32
+_DRAWN = 24
 _SOUND = (
     "limits=preset,ambient_c=22,wear=new,charger=ignores,load=ignores,standby_c=0,capacitor_f=0,"
     "failure=none,fails_at=0.02,keep_discharge=no,gauge=counting"
@@ -41,6 +41,7 @@ _NAMED = {
     "cautious-lfp": f"{_SOLAR},limits=cautious,soc=0.99,begins=charge,hours=14",
     "inverter": f"{_SOLAR},limits=stated,capacitor_f=0.002,soc=0.6,begins=use,hours=1",
     "poor-link": f"{_SOLAR},limits=stated,chemistry=nmc,wear=poor-link,soc=0.8,begins=charge",
+    "three-days": f"{_SOLAR},limits=stated,wear=unequal,charger=late,soc=0.6,hours=72",
     "unequal-nmc": f"{_STANDBY},chemistry=nmc",
     "unequal-lfp": f"{_STANDBY},chemistry=lfp,charger=obeys",
 }

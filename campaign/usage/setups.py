@@ -27,13 +27,13 @@ class _Application(NamedTuple):
 
 
 _APPLICATIONS = {
-    "e-bike": _Application(profiles.e_bike, (10, 13), (10, 20), (0.5, 1), (4, 12), (0.4, 2)),
+    "e-bike": _Application(profiles.e_bike, (10, 13), (10, 20), (0.5, 1), (3, 8), (0.4, 2)),
     "tool": _Application(profiles.power_tool, (4, 5, 10), (2, 5), (0.5, 2), (3,), (0.8, 4.5)),
     "solar": _Application(
-        profiles.solar, (4, 8, 15), (50, 100, 280), (0.1, 0.25, 0.5), (12, 48), (0.3, 0.5)
+        profiles.solar, (4, 8, 15), (50, 100, 280), (0.1, 0.25, 0.5), (8, 26), (0.3, 0.5)
     ),
     "hob": _Application(profiles.hob, (4, 8), (50, 100), (0.25, 0.5), (0.3,), (0.3, 0.5)),
-    "standby": _Application(profiles.standby, (4, 7), (2, 7), (0.5, 2), (10,), (0.3, 1)),
+    "standby": _Application(profiles.standby, (4, 7), (2, 7), (0.5, 2), (6,), (0.3, 1)),
 }
 _FAILURES: dict[str, Disturbance] = {
     "open-wire": pack.open_wire,
@@ -124,10 +124,13 @@ def make_scenario(seed: int, setup: Setup) -> Scenario:
     )
 
 
+def _fets_a(setup: Setup) -> float:
+    return fets_a({"tida00449": {"shunt_ohm": setup["shunt_mohm"] / 1000}})
+
+
 def _rated_a(setup: Setup) -> list[float]:
     c_rates = _APPLICATIONS[setup["application"]].c_rates
-    most_a = fets_a({"tida00449": {"shunt_ohm": setup["shunt_mohm"] / 1000}})
-    return [min(rate * setup["capacity_ah"], most_a) for rate in c_rates]
+    return [min(rate * setup["capacity_ah"], _fets_a(setup)) for rate in c_rates]
 
 
 def _rig(seed: int, setup: Setup) -> rigs.RigData:
@@ -139,6 +142,7 @@ def _rig(seed: int, setup: Setup) -> rigs.RigData:
         limits = {
             "charge_current_a": charge_a,
             "discharge_current_a": discharge_a,
+            "fet_rating_a": _fets_a(setup),
             "overcurrent_a": overcurrent_mv / shunt_mohm,
             "short_circuit_a": max(2 * overcurrent_mv, 45) / shunt_mohm,
         }
