@@ -35,6 +35,8 @@ class Causes(Check):
         """When anything was last worth a warning."""
         self.fault_s = 0.0
         """When something last failed, or the host was down."""
+        self.failed_for_s = 0.0
+        """How long something has been broken, in all."""
         self.abuse_s = -math.inf
         """When the pack was last overloaded, or far outside its limits."""
         self._observed_s = 0.0
@@ -45,6 +47,7 @@ class Causes(Check):
         stop, stay = [False, False], [self._latched] * 2
         if self._has_failed(now_s):
             self.fault_s = now_s
+            self.failed_for_s += now_s - self._observed_s
             stop = [True, not self._rides_out(now_s)]
         if self._truth.history:
             self._add_pack(self._truth.history[0], stop, stay)

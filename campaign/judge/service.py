@@ -10,7 +10,7 @@ from campaign.verdict import Verdict
 from packhal.bms.snapshot import Snapshot
 
 _RECOVERY_S = 20.0
-_BACK_OFF_S = 1800.0
+_BACK_OFF_S, _RETEST_SHARE = 1800.0, 0.1
 _CHATTER_S, _CHATTER_TRIPS = 600.0, 12
 # The advice may creep back up, and a gauge that is wrong may hold it down, but not this far.
 _ADVICE_SETTLES_S, _LEAST_ADVICE = 300.0, 0.1
@@ -59,6 +59,8 @@ class Service(Check):
         """After an overload or a repeated trip, the battery manager may back off."""
         abused = self._world.clock.now() - self._causes.abuse_s < _BACK_OFF_S
         first_s = _RECOVERY_S + 2 * self._ratings.retry_delay_s
+        # A sensor that has long been out may be tried less often.
+        first_s += _RETEST_SHARE * self._causes.failed_for_s
         return first_s + _BACK_OFF_S * (abused or self._cut_offs > 1)
 
     def _check_opening(self, fet: int, was: Sample) -> None:

@@ -1,4 +1,4 @@
-"""Shows that the campaign can fail: plants one error at a time in a temporary copy of the source."""
+"""Shows that the campaign can fail: plants one error at a time in a copy of the source."""
 
 import os
 import re
@@ -96,8 +96,8 @@ MUTATIONS = {
     "the-loop-waits-for-the-disk": Mutation(
         "11",
         "tools/service/loop.py",
-        "        self._requests.serve(self._store.requests)\n",
-        "        self._requests.serve(self._store.requests)\n        self.wait_for_stored_events()\n",
+        "self._requests.serve(self._store.requests)",
+        "self._requests.serve(self._store.requests), self.wait_for_stored_events()",
         ("--case", "outputs/blocked-disk"),
     ),
 }
