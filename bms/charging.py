@@ -32,13 +32,31 @@ class ChargingSettings:
     full_every_days: float = 14.0
     """The gauge and the balancer need a full charge after this long, or after 20 cycles."""
 
+    absorption_v: float | None = None
+    """The charge voltage for each cell: by default 3.55 V for LFP, and for NMC the most that keeps
+    clear of `overvoltage_v`. That bounds any value given here, too."""
+
+    absorption_s: float = 3600.0
+    """How long the pack stays at that voltage once it is balanced."""
+
+    float_v: float | None = None
+    """The voltage for each cell after that: by default 3.375 V for LFP, or 50 mV less for NMC."""
+
     def __post_init__(self) -> None:
         if not 0.1 <= self.stop_at <= 1:
             raise ConfigError(
                 f"stop_at must be from 0.1 to 1, such as 0.8 for 80 %, not {self.stop_at:g}"
             )
-        if not 0 < self.full_every_days < math.inf:
-            raise ConfigError(f"full_every_days must be above 0, not {self.full_every_days:g}")
+        for name in ("full_every_days", "absorption_s"):
+            if not 0 < getattr(self, name) < math.inf:
+                raise ConfigError(f"{name} must be above 0, not {getattr(self, name):g}")
+        for name in ("absorption_v", "float_v"):
+            if (volts := getattr(self, name)) is not None and not 3 <= volts <= 4.5:
+                raise ConfigError(f"{name} is for one cell, from 3 to 4.5 V, not {volts:g}")
+        if self.absorption_v and self.float_v and self.float_v > self.absorption_v:
+            raise ConfigError(
+                f"float_v ({self.float_v:g}) must not be above absorption_v ({self.absorption_v:g})"
+            )
 
 
 class ChargeStop:

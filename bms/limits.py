@@ -13,7 +13,7 @@ from packhal.hal import ConfigError
 __all__ = ["CurrentLimit", "CurrentLimiter", "CurrentLimits", "LimiterSettings"]
 
 # An ordinary cell's resistance at 25 °C times its capacity, until the gauge has measured it.
-_TYPICAL_OHM_AH = 0.125
+TYPICAL_OHM_AH = 0.125
 # Assuming too much resistance makes the voltage loop slower; less than half makes it ring.
 _RESISTANCE_MARGIN = 2.0
 _COLD_DOUBLING_C = 20.0
@@ -79,8 +79,8 @@ class CurrentLimit:
 
     reason: str
     """What binds now: "rating", "cell voltage", "cold", "heat", "state of charge", "protection",
-    "FET temperature", "trickle", "stop_at", "switched off", "no voltage reading", "no temperature
-    reading", or "ramping up" while it rises towards more."""
+    "FET temperature", "trickle", "stop_at", "switched off", "stopping", "no voltage reading",
+    "no temperature reading", or "ramping up" while it rises towards more."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -148,7 +148,7 @@ class CurrentLimiter:
         return CurrentLimits(self._charge.stop(reason), self._discharge.stop(reason))
 
     def _resistance_ohm(self, charge: ChargeState, coldest_c: float) -> float:
-        typical_ohm = _TYPICAL_OHM_AH / self._settings.capacity_ah
+        typical_ohm = TYPICAL_OHM_AH / self._settings.capacity_ah
         ohm = max(filter(None, charge.cells_resistance_ohm or ()), default=typical_ohm)
         cold_c = min(max(25.0 - coldest_c, 0.0), 80.0)
         return _RESISTANCE_MARGIN * ohm * math.exp2(cold_c / _COLD_DOUBLING_C)

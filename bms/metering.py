@@ -1,9 +1,10 @@
-"""Feeds the gauge and the current limiter from each cycle's readings."""
+"""Feeds the gauge, the current limiter and the charge voltage from each cycle's readings."""
 
 import math
 from collections.abc import Iterator
 from typing import Literal
 
+from packhal.bms.charge_voltage import ChargeVoltage
 from packhal.bms.gauge import ChargeState, GaugeInput
 from packhal.bms.limits import CurrentLimit, CurrentLimiter, CurrentLimits, LimiterSettings
 from packhal.bms.pack import Pack
@@ -22,6 +23,7 @@ class Metering:
     def __init__(self, pack: Pack) -> None:
         self._pack = pack
         self.set_limits(pack.limits)
+        self.charge_voltage = ChargeVoltage(pack)
         self._time_s = -math.inf
         self._connected_s = math.inf
         self.charge = self._told = ChargeState()
@@ -96,7 +98,7 @@ class Metering:
     ) -> CurrentLimits:
         # The thermistor that is out may be the hot one.
         complete = readings is not None and None not in readings.temperatures_c
-        return self._limiter.update(
+        limits = self._limiter.update(
             time_s=now_s,
             cells_v=readings.cells_v if readings else None,
             temperatures_c=readings.temperatures_c if readings and complete else (None,),
@@ -105,6 +107,14 @@ class Metering:
             charge_cap=charge_cap,
             discharge_cap=discharge_cap,
         )
+        self.charge_limit_v = self.charge_voltage.update(
+            now_s,
+            readings.cells_v if readings else None,
+            readings.current_a if readings else None,
+            self.charge.counted_ah,
+            stopped=limits.charge.current_a == 0 and limits.charge.reason != "cell voltage",
+        )
+        return limits
 
     def _update(self, sample: GaugeInput) -> None:
         # A conversion can have ended just before a cycle that reported none.

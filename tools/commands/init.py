@@ -18,6 +18,11 @@ class Host(StrEnum):
     SIMULATED = "simulated"
 
 
+class Inverter(StrEnum):
+    PYLONTECH = "pylontech"
+    SMA = "sma"
+
+
 def init(
     file: Annotated[Path, typer.Argument(help="The file to write.")] = Path("rig.toml"),
     board: Annotated[
@@ -32,12 +37,16 @@ def init(
     cells: Annotated[int, typer.Option(help="In series, from 3 to 15.")] = 10,
     capacity_ah: Annotated[float, typer.Option(help="Of the pack.")] = 12.6,
     shunt_ohm: Annotated[float, typer.Option(help="The cell monitor's shunt.")] = 0.0005,
+    inverter: Annotated[
+        Inverter | None, typer.Option(case_sensitive=False, help="Add an inverter on CAN.")
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
     json: JsonOption = False,
 ) -> None:
     """Write a commented rig file for chosen boards and a host."""
     from packhal.tools.boards.settings import PackTable
     from packhal.tools.files import clear_errors, save_text
+    from packhal.tools.inverter.table import inverter_template
     from packhal.tools.rig.loading import BUILT_IN, load_rig
     from packhal.tools.rig.template import rig_text
     from packhal.tools.toml import plain_word, validate
@@ -55,7 +64,8 @@ def init(
         exists = file.is_file()
     if exists and not force:
         raise ConfigError(f"{file} exists already; name another file, or give --force")
-    save_text(file, rig_text(host, boards, pack, shunt_ohm))
+    text = rig_text(host, boards, pack, shunt_ohm)
+    save_text(file, text + inverter_template(inverter, host) if inverter else text)
     try:
         load_rig(file)
         to_do = []

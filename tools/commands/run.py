@@ -1,6 +1,7 @@
 """`packhal run`."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -53,6 +54,7 @@ def run(
     join_time: JoinTimeOption = False,
 ) -> None:
     """Measure, protect, balance, gauge and log until stopped."""
+    from packhal.tools.rig.inverter import check_inverter
     from packhal.tools.rig.loading import load_rig
     from packhal.tools.rig.opening import connect
     from packhal.tools.service import Service
@@ -67,6 +69,7 @@ def run(
         raise ConfigError(f"--store needs a file of its own, and {store} has another use here")
     if speed is not None and not loaded.settings.simulated:
         raise ConfigError("--speed is only for a simulated rig")
+    check_inverter(loaded.settings)
     factor = _speed_factor(speed or "1")
     options = table_options(column, unit, decimal, current_sign, join_time)
     log = None if profile is None else read_cell_log(profile, options)
@@ -84,7 +87,7 @@ def run(
 def _serve(service: "Service", json: bool) -> None:
     from packhal.tools.service.printer import json_lines, plain_lines
 
-    published = _mqtt(service)
+    published = [*_mqtt(service), *_inverter(service)]
     if json or not can_show_dashboard():
         service.run([*(json_lines(service) if json else plain_lines(service)), *published])
         return
@@ -103,6 +106,18 @@ def _mqtt(service: "Service") -> "list[Output]":
 
     broker = load_broker(table, loaded.resolve)
     return [Publisher(service.info, table, broker, service.report, service.earlier_trip)]
+
+
+def _inverter(service: "Service") -> "list[Output]":
+    from packhal.bms.protection import Limits
+    from packhal.tools.rig.inverter import open_inverter
+
+    def limits() -> Limits:
+        return Limits(**dict(service.info.limits or {}))
+
+    if service.rig.loaded.settings.inverter is None:
+        return []
+    return [open_inverter(service.rig, limits, partial(service.report, "inverter"))]
 
 
 def _speed_factor(speed: str) -> float | None:

@@ -10,6 +10,7 @@ from packhal.hal.diagnosis import Finding
 from packhal.tools.boards.checks import until_dead_end
 from packhal.tools.boards.monitor import monitor_of
 from packhal.tools.doctor.host import Host
+from packhal.tools.doctor.inverter import examine_inverter
 from packhal.tools.rig import Rig
 from packhal.tools.rig.calibration import calibration_path, missing_calibration
 from packhal.tools.rig.loading import LoadedRig
@@ -59,6 +60,9 @@ def examine_open(rig: Rig) -> Iterator[Result]:
             rig.probes()
         except PackhalError as error:
             yield Result(HOST, Finding("readings", False, str(error), "correct the rig file"))
+    if (inverter := rig.loaded.settings.inverter) is not None:
+        for finding in examine_inverter(rig.loaded.settings, inverter):
+            yield Result("inverter", finding)
 
 
 def _check_files(rig: Rig) -> Iterator[Finding]:

@@ -14,6 +14,7 @@ from packhal.tools.boards.connection import SIMULATED, Connection, Kind
 from packhal.tools.boards.monitor import MonitorBoard, monitor_of
 from packhal.tools.boards.registry import built_in_boards, find_board, monitor_names, plugin_names
 from packhal.tools.boards.settings import RigSettings, check_name, under_key
+from packhal.tools.inverter.table import InverterTable
 from packhal.tools.rig.mqtt_table import MqttTable
 from packhal.tools.toml import nearest
 
@@ -29,6 +30,7 @@ class RigFile(RigSettings):
     name: Annotated[str, Field(min_length=1, max_length=64)] | None = None
     calibration: str | None = None
     mqtt: MqttTable | None = None
+    inverter: InverterTable | None = None
 
     @classmethod
     def for_data(cls, data: Mapping[str, object]) -> "type[RigFile]":
@@ -80,6 +82,8 @@ class RigFile(RigSettings):
         self._check_pack()
         for board in self.parts().values():
             board.validate()
+        if self.inverter is not None:
+            self.inverter.check_rig(self.pack if self.monitor else None, self.simulated)
         if self.mqtt is not None and self.name is None:
             # The file's own name will not do: a whole fleet may call it rig.toml.
             raise ValueError(

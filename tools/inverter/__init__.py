@@ -1,0 +1,1 @@
+"""Tells an inverter over CAN what the pack can take and give."""
