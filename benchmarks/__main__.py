@@ -5,19 +5,9 @@ import pkgutil
 import sys
 
 import benchmarks
-from benchmarks.figure import Figure
+from benchmarks.figure import report
 
 _PREFIX = "bench_"
-
-
-def _row(figure: Figure) -> str:
-    targets = [
-        f"{sign} {bound:g}"
-        for sign, bound in ((">=", figure.at_least), ("<=", figure.at_most))
-        if bound is not None
-    ]
-    verdict = f"target {' and '.join(targets)}: {'met' if figure.met else 'MISSED'}"
-    return f"  {figure.name:<68}{figure.value:>10.4g} {figure.unit:<12}{verdict if targets else ''}"
 
 
 def main(names: list[str]) -> int:
@@ -32,9 +22,7 @@ def main(names: list[str]) -> int:
     missed = False
     for name in names or known:
         print(name, flush=True)
-        for figure in importlib.import_module(f"benchmarks.{_PREFIX}{name}").measure():
-            print(_row(figure), flush=True)
-            missed |= not figure.met
+        missed |= not report(importlib.import_module(f"benchmarks.{_PREFIX}{name}").measure())
     return int(missed)
 
 

@@ -1,4 +1,4 @@
-"""Gathers samples into blocks of ten or twenty seconds, at a few microseconds a sample.
+"""Gathers samples into blocks of ten seconds or more, at a few microseconds a sample.
 
 A model's error lasts for minutes, so filtering every sample would add cost and no knowledge.
 Means also hide the skew between a monitor's voltage and current readings.
@@ -15,9 +15,18 @@ from packhal.bms.gauge.model import LAGS_S, FittedCell, coldness
 BLOCK_S = 10.0
 # Beyond this step, a log's current may be one sample and not the step's mean.
 _EVEN_STEP_S = 2.0
+_SAMPLED_SHARE = 0.1
 _MOST_ROWS = 100
-# Once the start is this far back, blocks are twice as long.
-_SETTLED_S = 900.0
+# Once the start is this far back, blocks are three times as long.
+_SETTLED_S = 600.0
+# While neither the current nor the voltage changes by this much, a block may grow longer still.
+_STEADY_C_RATE = 0.02
+_STEADY_V = 0.012
+_LONGEST_S = 180.0
+_MOST_CHARGE = 0.012
+# While nobody measures, the pack is taken to carry this much either way.
+_UNSEEN_C_RATE = 0.3
+_FIRST_CELL = 5 + len(LAGS_S)
 _CLAMP_C = (-40.0, 80.0)
 
 
@@ -25,8 +34,17 @@ class Block(NamedTuple):
     """Charge is a fraction of the rated capacity. The means cover the samples with voltages."""
 
     seconds: float
+    counted_s: float
+    """For how long `charge` rests on the sensor, and so holds its offset."""
+
     charge: float
     charge_variance: float
+    unseen_variance: float
+    """Of the charge that moved while the current was unknown."""
+
+    zero: tuple[float, float] | None
+    """The sensor's mean C-rate while the pack was disconnected, and for how many seconds."""
+
     bled: list[float] | None
     cells_v: list[float] | None
     averaging: float
@@ -62,6 +80,7 @@ class Gatherer:
         self._step_s = 0.0
         self._decays = [1.0] * len(LAGS_S)
         self._last_c_rate = 0.0
+        self._closed_c_rate = 0.0
         self._recent_c_rate = 0.0
         self._c_rate_variance = 0.0
         self._roughness = 0.0
@@ -70,15 +89,20 @@ class Gatherer:
         self._rows: list[tuple[float, ...]] = []
         self._charge_variance = 0.0
         self.seconds = 0.0
+        self._uncounted_s = 0.0
+        self._zero_s = self._zero_sum = 0.0
+        self._unseen_told = 0.0
+        self.unseen = 0.0
+        """How much charge may have moved in the present outage of the current sensor."""
         self.charge = 0.0
         self.forget()
 
     def forget(self) -> None:
         """What the cells went through before now is unknown."""
         self._lags = [0.0] * len(LAGS_S)
-        self._sides = (0.0, 1.0)
+        self.sides = (0.0, 1.0)
         self._age_s = 0.0
-        self.due_s = BLOCK_S
+        self._due_s = BLOCK_S
 
     def add(
         self,
@@ -94,7 +118,7 @@ class Gatherer:
             jump = 0.5 * (c_rate - self._last_c_rate) ** 2
             self._roughness += 0.2 * (jump - self._roughness)
             spread = max(jump, self._roughness) + self._c_rate_variance
-            self._charge_variance += spread * ((step_s - _EVEN_STEP_S) / 3600) ** 2
+            self._charge_variance += _SAMPLED_SHARE * spread * ((step_s - _EVEN_STEP_S) / 3600) ** 2
         if temperature_c is not None and temperature_c != self._reading_c:
             self._set_temperature(temperature_c)
         self._last_c_rate = c_rate
@@ -117,21 +141,48 @@ class Gatherer:
             (c_rate, c_rate * c_rate, kinetic, self.charge, self.seconds, a, b, c, d, *cells_v)
         )
 
+    def is_due(self) -> bool:
+        if self.seconds < self._due_s:
+            return False
+        if self._age_s < _SETTLED_S or not self._rows or self.seconds >= _LONGEST_S:
+            return True
+        first, last = self._rows[0], self._rows[-1]
+        return (
+            abs(self.charge) > _MOST_CHARGE
+            or abs(last[0] - self._closed_c_rate) > _STEADY_C_RATE
+            or abs(min(last[_FIRST_CELL:]) - min(first[_FIRST_CELL:])) > _STEADY_V
+        )
+
+    def miss(self, step_s: float, share: float = 1.0) -> None:
+        """The current was unknown for this `share` of a step that is also given to `add`."""
+        self.unseen += _UNSEEN_C_RATE * share * step_s / 3600
+        self._uncounted_s += share * step_s
+
+    def zero(self, step_s: float, c_rate: float) -> None:
+        """The sensor read `c_rate` during a step that is given to `add` as one without current."""
+        self._uncounted_s += step_s
+        self._zero_s += step_s
+        self._zero_sum += step_s * c_rate
+
     def bleed(self, charges: Sequence[float]) -> None:
         earlier = self._bled or [0.0] * len(charges)
         self._bled = [a + b for a, b in zip(earlier, charges, strict=True)]
 
     def close(self) -> Block:
         seen = bool(self._rows)
-        means = self._means() if seen else [0.0] * (5 + len(LAGS_S))
+        means = self._means() if seen else [0.0] * _FIRST_CELL
         c_rate, square, kinetic, charge, seconds, *rest = means
         self._c_rate_variance = max(square - c_rate * c_rate, 0.0)
         self._recent_c_rate = max(math.sqrt(square), 0.8 * self._recent_c_rate)
-        (low, high), width = self._sides, self._model.hysteresis_width
+        (low, high), width = self.sides, self._model.hysteresis_width
         block = Block(
             seconds=self.seconds,
+            counted_s=self.seconds - self._uncounted_s,
             charge=self.charge,
             charge_variance=self._charge_variance,
+            # Through one outage the unknown current may keep its sign, so the sigmas add.
+            unseen_variance=self.unseen**2 - self._unseen_told**2,
+            zero=(self._zero_sum / self._zero_s, self._zero_s) if self._zero_s else None,
             bled=self._bled,
             cells_v=rest[len(LAGS_S) :] if seen else None,
             averaging=max(sum(self._weights) / BLOCK_S, 1.0),
@@ -146,9 +197,12 @@ class Gatherer:
             unforgotten=[math.exp(-(self._age_s + seconds) / lag_s) for lag_s in LAGS_S],
             sides=(play(low, charge, width), play(high, charge, width)),
         )
-        self._sides = (play(low, self.charge, width), play(high, self.charge, width))
+        self.sides = (play(low, self.charge, width), play(high, self.charge, width))
         self._age_s += self.seconds
-        self.due_s = BLOCK_S if self._age_s < _SETTLED_S else 2 * BLOCK_S
+        self._due_s = BLOCK_S if self._age_s < _SETTLED_S else 3 * BLOCK_S
+        self._closed_c_rate = c_rate
+        self.unseen = self._unseen_told = self.unseen if block.unseen_variance else 0.0
+        self._uncounted_s = self._zero_s = self._zero_sum = 0.0
         self.seconds = self.charge = self._charge_variance = 0.0
         self._bled, self._rows, self._weights = None, [], []
         return block

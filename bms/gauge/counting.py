@@ -4,9 +4,11 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from packhal.bms.gauge.curves import GENERIC_CURVES, read_curve
+from packhal.bms.gauge.counters import Counters
+from packhal.bms.gauge.curves import GENERIC_CURVES, Window, curve_for, read_curve, usable_charge
+from packhal.bms.gauge.detectors import FullDetector
+from packhal.bms.gauge.display import Display, PackEstimate, clamp
 from packhal.bms.gauge.interface import ChargeState, GaugeInput
-from packhal.bms.gauge.ledger import Ledger, PackEstimate, clamp, usable_charge
 from packhal.bms.gauge.saved import Fraction, SavedState, read_state
 from packhal.hal import ConfigError
 
@@ -15,6 +17,7 @@ _REST_S = 1800.0
 _OFFSET_C_RATE = 0.005
 _GAIN_SIGMA = 0.03
 _UNSEEN_C_RATE = 0.5
+_TOLD_SIGMA = 0.015
 _MAX_SIGMA = 0.5
 _ESTIMATE_EVERY_S = 1.0
 
@@ -37,7 +40,11 @@ class CountingGauge:
     def __init__(self, *, chemistry: str, cells: int, capacity_ah: float) -> None:
         if chemistry not in GENERIC_CURVES:
             raise ConfigError(f"the chemistry is {' or '.join(GENERIC_CURVES)}, not {chemistry!r}")
-        self._ledger = Ledger(cells, capacity_ah)
+        self._counters = Counters(cells, capacity_ah)
+        self._display = Display(self._counters)
+        self._full = FullDetector(chemistry)
+        self._window = Window()
+        self._kind = f"counting {chemistry}"
         self._chemistry = chemistry
         self._curve = GENERIC_CURVES[chemistry]
         self._socs: list[float] | None = None
@@ -54,30 +61,40 @@ class CountingGauge:
 
     def update(self, sample: GaugeInput) -> ChargeState:
         """Take the next moment in. `ConfigError` for the wrong number of cells."""
-        step_s, current_a, cells_v = self._ledger.count(sample)
-        c_rate = None if current_a is None else current_a / self._ledger.capacity_ah
+        counters = self._counters
+        step_s, c_rate, cells_v = counters.check(sample)
+        if (sample.empty_v, sample.full_v) != self._window and cells_v is not None:
+            self._window = Window(sample.empty_v, sample.full_v)
+            self._curve = curve_for(self._chemistry, self._window)
+            self._full.set_window(self._window)
+        counters.count(step_s, c_rate or 0.0)
+        self._display.add(step_s, c_rate)
         self._count(step_s, c_rate, sample.bleed_a)
         self._estimate_age_s += step_s
         uncounted = c_rate is None and self._estimate_age_s >= _ESTIMATE_EVERY_S
         if cells_v is not None and (not self._started or self._rest_s >= _REST_S or uncounted):
             self._read_curve(cells_v, c_rate)
+        if cells_v is not None and c_rate is not None:
+            self._notice_full(step_s, c_rate, max(cells_v), cut_off=sample.cut_off == "full")
         if self._started and (self._estimate is None or self._estimate_age_s >= _ESTIMATE_EVERY_S):
             self._refresh()
-        moved_ah = self._ledger.counted_ah - self._estimate_ah
-        return self._ledger.report(self._estimate, moved_ah=moved_ah)
+        moved_ah = counters.counted_ah - self._estimate_ah
+        return self._display.report(
+            self._estimate, moved_ah, full=self._full.full, empty=sample.cut_off == "empty"
+        )
 
     def set_soc(self, soc: float) -> None:
         """Take the pack's charge to be `soc`. `ConfigError` unless it is from 0 to 1."""
-        self._ledger.show(soc)
-        self._socs, self._start_sigma = [soc] * self._ledger.cells, 0.02
-        self._drift = self._moved = 0.0
-        self._started, self._estimate = True, None
+        self._display.set_soc(soc)
+        self._full.full = False
+        self._place(soc)
 
     def save(self) -> dict[str, Any]:
         """All that should outlive a restart, as versioned JSON data."""
         return _Saved(
-            **self._identity(),
-            **self._ledger.save(),
+            kind=self._kind,
+            **self._counters.save(),
+            shown_soc=self._display.soc,
             cells_soc=None if self._socs is None else tuple(self._socs),
             soc_sigma=self._sigma(),
         ).model_dump(mode="json")
@@ -87,18 +104,28 @@ class CountingGauge:
 
         `ConfigError` if it is damaged or belongs to another pack.
         """
-        saved = read_state(_Saved, state, **self._identity())
+        saved = read_state(_Saved, state, kind=self._kind, cells=self._counters.cells)
         if saved.cells_soc is not None and len(saved.cells_soc) != saved.cells:
             raise ConfigError("the saved gauge state is damaged: cells are missing")
-        self._ledger.restore(saved)
+        self._counters.restore(saved)
+        self._display.soc = saved.shown_soc
         self._socs = None if saved.cells_soc is None else list(saved.cells_soc)
         self._start_sigma = saved.soc_sigma
 
-    def _identity(self) -> dict[str, Any]:
-        return {
-            "kind": f"counting {self._chemistry}",
-            "cells": self._ledger.cells,
-        }
+    def _place(self, soc: float) -> None:
+        """Bring the pack to `soc`, with its cells as far apart as before."""
+        socs = self._socs or [0.5] * self._counters.cells
+        change = soc * (min(socs) + 1 - max(socs)) - min(socs)
+        self._socs = [clamp(cell + change, 0.0, 1.0) for cell in socs]
+        self._start_sigma, self._drift, self._moved = _TOLD_SIGMA, 0.0, 0.0
+        self._started, self._estimate = True, None
+
+    def _notice_full(
+        self, step_s: float, c_rate: float, highest_v: float, *, cut_off: bool
+    ) -> None:
+        ended = self._full.add(step_s, c_rate, highest_v, cut_off=cut_off)
+        if ended is not None and self._full.fills_the_cell:
+            self._place(1 - self._full.shortfall(ended))
 
     def _sigma(self) -> float:
         sigma = math.hypot(self._start_sigma, self._drift, _GAIN_SIGMA * self._moved)
@@ -116,7 +143,7 @@ class CountingGauge:
         self._moved += gained
         socs = [soc + gained for soc in self._socs]
         if bleed_a is not None:
-            per_amp = hours / self._ledger.capacity_ah
+            per_amp = hours / self._counters.capacity_ah
             socs = [soc - amps * per_amp for soc, amps in zip(socs, bleed_a, strict=True)]
         if min(socs) < 0 or max(socs) > 1:
             socs = [clamp(soc, 0.0, 1.0) for soc in socs]
@@ -131,6 +158,7 @@ class CountingGauge:
         )
         if not self._started and self._socs is not None:
             self._was_stale = contradicted
+            self._display.soc = None if contradicted else self._display.soc
         if contradicted or sigma < self._sigma() or (c_rate is None and self._uncounted):
             self._socs, self._start_sigma = socs, sigma
             self._drift = self._moved = 0.0
@@ -141,10 +169,10 @@ class CountingGauge:
 
     def _refresh(self) -> None:
         socs = tuple(self._socs or ())
-        capacities_ah = [self._ledger.capacity_ah] * len(socs)
+        capacities_ah = [self._counters.capacity_ah] * len(socs)
         usable = usable_charge(socs, capacities_ah, self._curve)
         self._estimate = PackEstimate(
             socs, self._sigma(), *usable, saved_state_was_stale=self._was_stale
         )
         self._estimate_age_s = 0.0
-        self._estimate_ah = self._ledger.counted_ah
+        self._estimate_ah = self._counters.counted_ah

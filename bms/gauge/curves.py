@@ -1,9 +1,10 @@
-"""Rest voltage against state of charge, and the generic curve of each chemistry."""
+"""Rest voltage against state of charge, and the generic curves of each chemistry."""
 
 import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 # How far a real cell at rest lies from its chemistry's generic curve, one sigma.
 _CURVE_SIGMA_V = {"nmc": 0.03, "lfp": 0.015}
@@ -59,6 +60,63 @@ GENERIC_CURVES = {
     ),
 }
 
+NICKEL_FAMILIES = (
+    (0.76, GENERIC_CURVES["nmc"]),
+    # Cobalt oxide, as in most pouch cells: flat at 3.8 V, and then a cliff.
+    (
+        0.14,
+        RestCurve(
+            _SOCS, (3.0, 3.45, 3.66, 3.69, 3.74, 3.77, 3.79, 3.82, 3.87, 3.93, 4, 4.08, 4.16, 4.18)
+        ),
+    ),
+    # Blends with manganese spinel, which stay high for longest.
+    (
+        0.07,
+        RestCurve(
+            _SOCS, (3.0, 3.3, 3.45, 3.57, 3.7, 3.8, 3.87, 3.92, 3.96, 4, 4.06, 4.11, 4.16, 4.18)
+        ),
+    ),
+)
+"""The odds and the typical curve of each kind of cell that is charged to 4.2 V."""
+
+_USUAL_EMPTY_V = {"nmc": (2.3, 3.6), "lfp": (1.8, 3.2)}
+_USUAL_FULL_V = {"nmc": (3.8, 4.27), "lfp": (3.3, 3.85)}
+_SHORT_V = {"nmc": 0.02, "lfp": 0.07}
+CHARGE_V = {"nmc": 4.2, "lfp": 3.5}
+"""A charge that ends at this voltage leaves an ordinary cell full."""
+
+
+class Window(NamedTuple):
+    """The cell voltages at which a discharge and a charge end, where they are known."""
+
+    empty_v: float | None = None
+    full_v: float | None = None
+
+    def suits(self, chemistry: str) -> bool:
+        """False for cells that only borrow the chemistry's name, such as LiHV or sodium-ion."""
+        ranges = (_USUAL_EMPTY_V[chemistry], _USUAL_FULL_V[chemistry])
+        return all(
+            v is None or low <= v <= high for v, (low, high) in zip(self, ranges, strict=True)
+        )
+
+    def stops_short(self, chemistry: str) -> bool:
+        """Whether the user charges to a lower voltage than the cell could take."""
+        return (
+            self.suits(chemistry)
+            and (self.full_v or 5.0) < CHARGE_V[chemistry] - _SHORT_V[chemistry]
+        )
+
+
+def curve_for(chemistry: str, window: Window) -> RestCurve:
+    """The chemistry's generic curve, or the nickel one stretched over an unusual window."""
+    if window.suits(chemistry):
+        return GENERIC_CURVES[chemistry]
+    shape, usual = GENERIC_CURVES["nmc"], GENERIC_CURVES[chemistry]
+    high_v = (window.full_v or CHARGE_V[chemistry]) - 0.02
+    low_v = min((window.empty_v or usual.rest_v(0)) + 0.25, high_v - 0.3)
+    scale = (high_v - low_v) / (shape.rest_v(1) - shape.rest_v(0))
+    return RestCurve(_SOCS, [high_v - scale * (shape.rest_v(1) - shape.rest_v(s)) for s in _SOCS])
+
 
 def read_curve(
     curve: RestCurve, chemistry: str, cells_v: Sequence[float], c_rate: float | None
@@ -74,3 +132,15 @@ def read_curve(
         max(soc - low, high - soc, 0.02) / 2 for soc, (low, high) in zip(socs, ranges, strict=True)
     )
     return socs, ranges, sigma
+
+
+def usable_charge(
+    socs: Sequence[float], capacities_ah: Sequence[float], curve: RestCurve
+) -> tuple[float, float, float]:
+    """Ah until the emptiest cell is empty, Ah until the fullest is full, and the pack's mean
+    rest voltage over the first."""
+    cells = list(zip(socs, capacities_ah, strict=True))
+    remaining_ah = min([soc * ah for soc, ah in cells])
+    room_ah = min([(1 - soc) * ah for soc, ah in cells])
+    wh = sum([ah * curve.wh_per_ah(soc - remaining_ah / ah, soc) for soc, ah in cells])
+    return remaining_ah, room_ah, wh / remaining_ah if remaining_ah else 0.0

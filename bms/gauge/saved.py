@@ -7,10 +7,17 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from packhal.hal import ConfigError
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Amount = Annotated[float, Field(ge=0, le=1e12)]
+
+_PROBLEMS = {
+    "missing": "is missing",
+    "extra_forbidden": "does not belong in it",
+    "too_short": "has too few entries",
+    "too_long": "has too many entries",
+}
 
 
 class Record(BaseModel):
@@ -23,7 +30,7 @@ class SavedState(Record):
     version: int = STATE_VERSION
     kind: str
     cells: int
-    capacity_ah: float
+    capacity_ah: Annotated[float, Field(gt=0)]
     throughput_ah: Amount
     energy_in_wh: Amount = 0.0
     energy_out_wh: Amount = 0.0
@@ -34,10 +41,14 @@ _State = TypeVar("_State", bound=SavedState)
 
 
 def first_problem(error: ValidationError) -> str:
+    """In plain words: the validator's own are meant for programmers."""
     problem = error.errors()[0]
-    place = ".".join(map(str, problem["loc"]))
-    message = problem["msg"].removeprefix("Value error, ")
-    return f"{place}: {message}" if place else message
+    place, kind = ".".join(map(str, problem["loc"])), problem["type"]
+    if kind == "value_error":
+        return str(problem["ctx"]["error"])
+    if kind.startswith(("greater_than", "less_than")):
+        return f"{place} is too {'low' if kind.startswith('greater') else 'high'}"
+    return f"{place:.80} {_PROBLEMS.get(kind, 'has a value that cannot be used')}"
 
 
 def read_state(shape: type[_State], state: Mapping[str, Any], *, kind: str, cells: int) -> _State:

@@ -223,11 +223,11 @@ def test_a_state_saved_before_any_reading_restores():
 @pytest.mark.parametrize(
     ("changes", "complaint"),
     [
-        ({"version": 2}, "upgrade packhal"),
+        ({"version": 3}, "upgrade packhal"),
         ({"version": None}, "no version"),
         ({"cells": 4}, "another pack"),
         (CountingGauge(chemistry="nmc", cells=3, capacity_ah=PACK_AH).save(), "its kind"),
-        ({"beliefs": []}, "cells are missing"),
+        ({"summary": []}, "cells are missing"),
         ({"throughput_ah": math.nan}, "damaged: throughput_ah"),
     ],
 )

@@ -67,7 +67,6 @@ def test_fit_needs_no_soc_ref_charge_log_or_temperature(packhal, tmp_path, unsee
 
 def test_logs_that_cannot_serve_are_named():
     discharge, charge, warm, _ = cell_logs("nmc")
-    loaded = 100 + int(np.argmax(warm.columns["current_a"][100:] < -CELL_AH))
     tenfold = CellLog("warm", warm.columns | {"current_a": 10 * warm.columns["current_a"]})
     mirrored = CellLog("charge", charge.columns | {"current_a": -charge.columns["current_a"]})
     for slow, log, rated_ah, complaint in (
@@ -77,7 +76,6 @@ def test_logs_that_cannot_serve_are_named():
         (warm, warm, CELL_AH, "warm is not a slow discharge"),
         (mirrored, warm, CELL_AH, "sign of the current"),
         (discharge, rows_of(warm, slice(20)), CELL_AH, "too little of the cell under load"),
-        (discharge, rows_of(warm, slice(loaded, None)), CELL_AH, "starts under load"),
         (discharge, tenfold, CELL_AH, "same cell"),
     ):
         with pytest.raises(ConfigError, match=complaint):
@@ -90,7 +88,7 @@ def test_replay_writes_a_row_for_each_row_and_never_sees_the_truth(
     blind, told, plot = tmp_path / "blind.csv", tmp_path / "told.csv", tmp_path / "a.png"
     result = packhal("gauge", "replay", save(unseen, tmp_path), "--cell", model, "--out", blind)
     assert result.status == 0
-    assert "error" not in result.out
+    assert "points RMS" not in result.out
     log = save(unseen, tmp_path, (*MEASURED, "soc_ref"))
     options = ("--cell", model, "--out", told, "--plot", plot, "--json")
     (record,) = packhal("gauge", "replay", log, *options).records
@@ -118,7 +116,8 @@ def test_replay_leaves_rows_empty_until_there_is_a_cell(packhal, tmp_path):
 @pytest.mark.parametrize(
     ("options", "complaint"),
     [
-        (("--cell", "nca"), "panasonic-18650pf"),
+        (("--cell", "nca"), "--rated-ah"),
+        (("--cell", "lead"), "panasonic-18650pf"),
         (("--out", "log.csv"), "also the input"),
         (("--plot", "a.txt"), "must end in"),
         (("--plot", "nowhere/a.png"), "folder does not exist"),
@@ -132,11 +131,11 @@ def test_a_bad_replay_says_why_and_loses_nothing(
 ):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "log.csv").write_text("time_s,voltage_v,current_a\n0,3.3,0\n1,33,0\n2,3.3,0\n")
-    (tmp_path / "old.csv").write_text("kept")
+    (tmp_path / "old.csv").write_text("time_s,soc,soc_sigma,kept")
     result = packhal("gauge", "replay", "log.csv", "--cell", "a123-26650", *options)
     assert result.status == 2
     assert complaint in result.err
-    assert (tmp_path / "old.csv").read_text() == "kept"
+    assert (tmp_path / "old.csv").read_text() == "time_s,soc,soc_sigma,kept"
 
 
 def test_a_plot_without_matplotlib_says_what_to_install(packhal, tmp_path, monkeypatch):

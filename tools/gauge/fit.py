@@ -26,6 +26,7 @@ from packhal.bms.gauge.saved import first_problem
 from packhal.hal import ConfigError
 from packhal.hal.extras import needs_extra
 from packhal.tools.gauge.fit_data import Blocks
+from packhal.tools.gauge.service_log import chemistry_in, survey
 from packhal.tools.gauge.slow_test import CellLog, SlowCurve, chemistry_of, hysteresis_v, slow_curve
 
 with needs_extra("lab"):
@@ -42,6 +43,10 @@ _OHM_AH_SIGMA = 0.3
 _TYPICAL_LAGS_K = np.array([3500, 3500, 5500, 4000])
 _SHAPE_PARAMETERS = BRANCHES + 6
 _LOG_PARAMETERS = 3
+_FADE = 5
+_MOST_SIGMAS = 5.0
+_MOST_HYSTERESIS_V = 0.1
+_SERVICE_ERROR_V = 0.01
 
 
 class _Shape(NamedTuple):
@@ -88,13 +93,21 @@ class LogFit:
 @dataclass(frozen=True)
 class Fit:
     model: FittedCell
-    discharge: SlowCurve
+    discharge: SlowCurve | None
     charge: SlowCurve | None
     logs: tuple[LogFit, ...]
+    error_v: float
+    """How closely the model follows these logs, one sigma."""
+
+    at_bounds: bool
+    """The search stopped at the edge of what a cell can be."""
+
+    rejected_hysteresis_v: float | None
+    """What the slow tests showed, if it was too much to believe."""
 
 
 def fit_cell(
-    discharge_log: CellLog,
+    discharge_log: CellLog | None,
     charge_log: CellLog | None,
     logs: Sequence[CellLog],
     *,
@@ -105,16 +118,45 @@ def fit_cell(
     """`ConfigError` names a log that cannot serve. A `soc_ref` column is never used."""
     if not 1e-3 <= rated_ah <= 1e5:
         raise ConfigError(f"the rated capacity must be 0.001 to 100000 Ah, not {rated_ah:g}")
-    discharge = slow_curve(discharge_log, rated_ah, charging=False)
-    charge = None if charge_log is None else slow_curve(charge_log, rated_ah, charging=True)
-    blocks = [Blocks(log, rated_ah, discharge) for log in logs]
-    problem = _Problem(discharge, hysteresis_v(discharge, charge), blocks)
-    start = np.zeros(_SHAPE_PARAMETERS + _LOG_PARAMETERS * len(logs))
-    best = least_squares(problem.residuals, start, ftol=1e-4, max_nfev=30).x
+    if discharge_log is None and charge_log is not None:
+        raise ConfigError("a slow charge is of use only beside a slow discharge: add --discharge")
+    discharge = discharge_log and slow_curve(discharge_log, rated_ah, charging=False)
+    charge = charge_log and slow_curve(charge_log, rated_ah, charging=True)
+    blocks = [Blocks(log, rated_ah) for log in logs]
+    chemistry = chemistry_of(discharge) if discharge else chemistry_in(blocks)
+    for log in blocks:
+        log.check_span(discharge.capacity_ah / rated_ah if discharge else 1.2)
+    rejected_v = None
+    if discharge is None:
+        unplaced, found = blocks, survey(blocks, chemistry, rated_ah)
+        curve, hysteresis, depths = found.curve, found.hysteresis_v, found.depths
+    else:
+        unplaced = [log for log in blocks if not log.place_by_count(discharge, rated_ah)]
+        depths = survey(unplaced, chemistry, rated_ah).depths if unplaced else []
+        curve, hysteresis = discharge, hysteresis_v(discharge, charge)
+        if np.median(hysteresis) > _MOST_HYSTERESIS_V:
+            rejected_v, hysteresis = float(np.median(hysteresis)), hysteresis_v(discharge, None)
+    for log, log_depths in zip(unplaced, depths, strict=True):
+        log.place_at(log_depths, curve, rated_ah)
+
+    problem = _Problem(curve, hysteresis, blocks)
+    highest = np.full(_SHAPE_PARAMETERS + _LOG_PARAMETERS * len(logs), _MOST_SIGMAS)
+    lowest, start = -highest, np.zeros_like(highest)
+    # No test gets more out of a cell than a slow discharge does.
+    lowest[_FADE], start[_FADE], highest[_FADE] = (0.0, 0.3, 3.0) if discharge else (-1.0, 0.0, 1.0)
+    best = least_squares(
+        problem.residuals, start, bounds=(lowest, highest), method="dogbox", ftol=1e-3, max_nfev=20
+    ).x
     log_fits = problem.log_fits(best)
     errors_v = [np.median(np.abs(log.measured_v - log.model_v)) for log in log_fits]
+    error_v = seen_error_v = 1.48 * float(np.mean(errors_v))
+    if discharge is None:
+        # The curve was fitted to these same logs, and beyond them it is a guess.
+        error_v = max(
+            error_v, _SERVICE_ERROR_V * (1 + 4 * max(min(f.soc.min() for f in log_fits), 0))
+        )
     fields = problem.model_fields(best, rated_ah) | {
-        "chemistry": chemistry_of(discharge),
+        "chemistry": chemistry,
         "credit": credit,
         "made_by": made_by,
         "rated_ah": rated_ah,
@@ -122,15 +164,17 @@ def fit_cell(
             round(min(log.temperatures_c[0] for log in log_fits), 1),
             round(max(log.temperatures_c[1] for log in log_fits), 1),
         ),
-        "error_v": round(1.48 * float(np.mean(errors_v)), 4),
+        "error_v": round(error_v, 4),
     }
     try:
-        return Fit(FittedCell.model_validate(fields), discharge, charge, log_fits)
+        model = FittedCell.model_validate(fields)
     except ValidationError as error:
         raise ConfigError(
-            f"these logs fit no cell ({first_problem(error)}): check that they are all of one "
-            "cell, and their units"
+            f"the fit gave no usable model ({first_problem(error)}): check --rated-ah, and that "
+            "the logs are all of one cell"
         ) from error
+    at_bounds = bool(abs(best).max() >= _MOST_SIGMAS)
+    return Fit(model, discharge, charge, log_fits, seen_error_v, at_bounds, rejected_v)
 
 
 class _Problem:
@@ -148,12 +192,11 @@ class _Problem:
         tables, fits = self._solve(sigmas)[0], []
         for index, log in enumerate(self._logs):
             soc, fade, design, unexplained_v = self._equations(sigmas, index)
-            model_v = log.voltage_v - unexplained_v + design @ tables
+            time_s, measured_v = log.time_s[log.fitted], log.voltage_v[log.fitted]
+            model_v = measured_v - unexplained_v + design @ tables
             span_c = (float(log.temperature_c.min()), float(log.temperature_c.max()))
             capacity_ah = self._discharge.capacity_ah / fade
-            fits.append(
-                LogFit(log.name, log.time_s, soc, log.voltage_v, model_v, span_c, capacity_ah)
-            )
+            fits.append(LogFit(log.name, time_s, soc, measured_v, model_v, span_c, capacity_ah))
         return tuple(fits)
 
     def model_fields(self, sigmas: Floats, rated_ah: float) -> dict[str, object]:
@@ -196,7 +239,7 @@ class _Problem:
         shape, log = _Shape.at(sigmas), self._logs[index]
         capacity, contact, start = sigmas[_SHAPE_PARAMETERS:].reshape(-1, _LOG_PARAMETERS)[index]
         fade = float(shape.fade * np.exp(0.02 * capacity))
-        soc = log.start_soc + (0 if log.starts_full else 0.1 * start) + log.charge * fade
+        soc = log.start_soc + (0 if log.start_is_sure else 0.1 * start) + log.charge * fade
         width = shape.hysteresis_width
         rest_v = (
             np.interp(soc, SOCS, self._discharge.volts)
@@ -206,9 +249,10 @@ class _Problem:
         )
         drives = _drives(log, shape)
         drives[0] *= np.exp(0.1 * contact)
+        soc, drives = soc[log.fitted], drives[:, log.fitted]
         shares = _shares(soc, RESISTANCE_SOCS)
         design = np.hstack([_shares(soc, _CORRECTION_SOCS), *(shares * d[:, None] for d in drives)])
-        return soc, fade, design, log.voltage_v - rest_v
+        return soc, fade, design, (log.voltage_v - rest_v)[log.fitted]
 
 
 def _drives(log: Blocks, shape: _Shape) -> Floats:
@@ -232,8 +276,8 @@ def _weights(log: Blocks, discharge: SlowCurve) -> Floats:
     loaded = log.rms_c_rate >= min(0.3, 0.5 * log.rms_c_rate.max())
     ohm_ah = np.median(np.abs(log.voltage_v - rest_v)[loaded] / log.rms_c_rate[loaded])
     variance = 0.0015**2 + (0.04 * ohm_ah * log.rms_c_rate) ** 2 + (0.15 * (above_v - below_v)) ** 2
-    bins = (np.maximum(1 - soc, 0) // 0.05).astype(int)
-    weights: Floats = np.sqrt(5 / np.maximum(np.bincount(bins)[bins], 30) / variance)
+    bins = (np.maximum(1 - soc[log.fitted], 0) // 0.05).astype(int)
+    weights: Floats = np.sqrt(5 / np.maximum(np.bincount(bins)[bins], 30) / variance[log.fitted])
     return weights
 
 

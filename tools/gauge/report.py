@@ -17,6 +17,8 @@ _POOR_FIT_V = 0.02
 _NARROW_RANGE_C = 15.0
 _UNEQUAL_SLOW_TESTS = 0.05
 _LOW_SOC = 0.3
+_USUAL_CAPACITY = (0.7, 1.2)
+_USUAL_OHM_AH = (0.005, 1.0)
 
 
 def fit_record(fit: "Fit") -> dict[str, Any]:
@@ -24,7 +26,7 @@ def fit_record(fit: "Fit") -> dict[str, Any]:
     return {
         "chemistry": model.chemistry,
         "capacity_ah": model.capacity_ah,
-        "slow_discharge_ah": fit.discharge.capacity_ah,
+        "slow_discharge_ah": fit.discharge and fit.discharge.capacity_ah,
         "resistance_ohm": Circuit(model).pulse_ohm_ah() / model.rated_ah,
         "hysteresis_v": float(np.median(model.hysteresis_v)),
         "fitted_c": model.fitted_c,
@@ -40,8 +42,8 @@ def describe_fit(fit: "Fit") -> str:
     record = fit_record(fit)
     lines = [
         f"chemistry   {record['chemistry']}",
-        f"capacity    {record['capacity_ah']:.3f} Ah "
-        f"(slow discharge {record['slow_discharge_ah']:.3f} Ah)",
+        f"capacity    {record['capacity_ah']:.3f} Ah"
+        + (f" (slow discharge {fit.discharge.capacity_ah:.3f} Ah)" if fit.discharge else ""),
         f"resistance  {1000 * record['resistance_ohm']:.1f} mOhm in 10 s, at half charge and 25 °C",
         f"hysteresis  {1000 * record['hysteresis_v']:.0f} mV",
         "fitted at   {:g} to {:g} °C".format(*record["fitted_c"]),
@@ -53,14 +55,34 @@ def describe_fit(fit: "Fit") -> str:
 
 def _warnings(fit: "Fit") -> list[str]:
     model, warnings = fit.model, []
-    if model.error_v > _POOR_FIT_V:
+    if fit.at_bounds or fit.error_v > _POOR_FIT_V:
         warnings.append("the fit is poor: check that all logs are of one cell, and look at --plot")
+    low, high = _USUAL_CAPACITY
+    if not low <= (share := model.capacity_ah / model.rated_ah) <= high:
+        warnings.append(f"the capacity is {share:.0%} of the rating: check --rated-ah")
+    low, high = _USUAL_OHM_AH
+    if not low <= (ohm_ah := Circuit(model).pulse_ohm_ah()) <= high:
+        warnings.append(
+            f"a resistance of {1000 * ohm_ah / model.rated_ah:.3g} mOhm makes no sense for a cell "
+            "of this size: check the current's unit, and that the voltage was taken at the cell"
+        )
     if model.fitted_c[1] - model.fitted_c[0] < _NARROW_RANGE_C:
         warnings.append("the temperature dependence is a typical cell's: add a log from the cold")
     if (lowest := min(log.soc.min() for log in fit.logs)) > _LOW_SOC:
-        warnings.append(f"no log goes below {lowest:.0%}, so the resistance there is a guess")
+        guessed = (
+            "the resistance there is" if fit.discharge else "the capacity and the curve there are"
+        )
+        warnings.append(f"no log goes below {lowest:.0%}, so {guessed} a guess")
+    if fit.discharge is None:
+        return warnings
     if fit.charge is None:
         warnings.append("the hysteresis is a typical cell's: add a slow charge with --charge")
+    elif fit.rejected_hysteresis_v is not None:
+        warnings.append(
+            f"the slow tests show {1000 * fit.rejected_hysteresis_v:.0f} mV of hysteresis, which "
+            "makes no sense, so a typical cell's is used. Resistance in the voltage leads would "
+            "do that, and spoil the curve too: try the fit without --discharge and --charge"
+        )
     elif abs(ratio := fit.charge.capacity_ah / fit.discharge.capacity_ah - 1) > _UNEQUAL_SLOW_TESTS:
         warnings.append(
             f"the slow charge counted {ratio:+.0%} against the slow discharge, so the hysteresis "
@@ -95,11 +117,12 @@ def plot_fit(fit: "Fit", path: Path, title: str) -> None:
 
 
 def plot_replay(result: Replay, path: Path, title: str) -> None:
-    time_s, soc, sigma, truth = np.array(result.points, dtype=float).reshape(-1, 4).T
+    time_s, soc, sigma, shown, truth = np.array(result.points, dtype=float).reshape(-1, 5).T
     hours, soc, band, truth = (time_s - time_s[:1]) / 3600, 100 * soc, 200 * sigma, 100 * truth
     with figure(path, rows=2 if result.score.rows else 1, title=title) as axes:
         axes[0].plot(hours, soc, label="estimate")
         axes[0].fill_between(hours, soc - band, soc + band, alpha=0.25, label="2 sigma")
+        axes[0].plot(hours, 100 * shown, "C2", linewidth=1, label="shown, of the usable charge")
         axes[0].set(ylabel="state of charge (% of rated)", ylim=(-2, 102))
         if result.score.rows:
             axes[0].plot(hours, truth, "k--", linewidth=1, label="soc_ref")
