@@ -17,6 +17,7 @@ from packhal.hal import (
 
 __all__ = ["make_safe"]
 
+_LOOKS_FOR_A_LOAD = 8
 VOLTAGE_ALARMS = frozenset({Alarm.OVERVOLTAGE, Alarm.UNDERVOLTAGE})
 
 
@@ -26,26 +27,36 @@ def make_safe(monitor: CellMonitor, *, keep_discharge: bool = False) -> Fets:
     With `keep_discharge` the discharge FET is left as it is, for a host that the pack powers. So is
     the charge FET while a load runs, which would otherwise overheat its body diode.
     """
+    under_load = False
     try:
-        if not keep_discharge:
-            return monitor.set_fets(charge=False, discharge=False)
-        return monitor.set_fets(charge=None if _under_load(monitor) else False, discharge=None)
+        under_load = keep_discharge and _under_load(monitor)
+    finally:
+        fets = _open(monitor, Fets(under_load, keep_discharge))
+    return fets
+
+
+def _open(monitor: CellMonitor, keep: Fets) -> Fets:
+    try:
+        charge, discharge = (None if kept else False for kept in keep)
+        return monitor.set_fets(charge=charge, discharge=discharge)
     finally:
         monitor.set_balancing(())
 
 
 def _under_load(monitor: CellMonitor) -> bool:
-    """A current that cannot be had may be a load."""
-    for attempt in range(3):
-        if attempt:
-            monitor.start()
-        with contextlib.suppress(DeviceStateError):
-            readings = monitor.measure()
-            if not all(readings.fets):
-                return False
-            if readings.current_a is not None:
-                return readings.current_a < -DIODE_A
-    return True
+    """Looks for some seconds, as a load may pulse. A current that cannot be had may be a load."""
+    known = False
+    for _ in range(_LOOKS_FOR_A_LOAD):
+        # Starting moves nothing, and waits for fresh conversions.
+        monitor.start()
+        readings = monitor.measure()
+        if not all(readings.fets):
+            return False
+        if readings.current_a is not None:
+            known = True
+            if abs(readings.current_a) > DIODE_A:
+                return readings.current_a < 0
+    return not known
 
 
 class Actuator:
@@ -62,13 +73,14 @@ class Actuator:
 
         `DeviceStateError`, once, for a reset that happened unseen while the link was down.
         """
-        keep_discharge = self._keep_discharge and not discharge_blocked
+        # The charge FET's diode can carry any load for the few seconds of a start.
+        keep = Fets(False, self._keep_discharge and not discharge_blocked)
         try:
-            self._open(keep_discharge)
+            _open(self._monitor, keep)
         except NackError:
             # It may be asleep, and only `start` can wake it.
             self._monitor.start()
-            self._open(keep_discharge)
+            _open(self._monitor, keep)
         else:
             self._monitor.start()
         found = self._monitor.read_trips()
@@ -133,26 +145,19 @@ class Actuator:
             return make_safe(self._monitor)
         return None
 
-    def shut_down(self, discharge_blocked: bool) -> Fets:
-        """Keeping the discharge FET takes a read, so the last attempt opens both."""
-        keep_discharge = self._keep_discharge and not discharge_blocked
+    def shut_down(self, keep: Fets) -> Fets:
+        """Leave as they are the FETs that are to be kept. That takes a read, so the last attempt
+        opens both."""
         self.ready = False
-        for _ in range(2 if keep_discharge else 1):
+        for _ in range(2 if any(keep) else 1):
             with contextlib.suppress(PackhalError):
-                return make_safe(self._monitor, keep_discharge=keep_discharge)
+                return _open(self._monitor, keep)
         try:
             return make_safe(self._monitor)
         except PackhalError as error:
             raise type(error)(
                 f"the FETs and balancing could not be turned off and may still be on: {error}"
             ) from error
-
-    def _open(self, keep_discharge: bool) -> None:
-        """The body diode can carry any load for the few seconds of a start."""
-        try:
-            self._monitor.set_fets(charge=False, discharge=None if keep_discharge else False)
-        finally:
-            self._monitor.set_balancing(())
 
     def _set_fets(self, readings: PackReadings, fets: Fets) -> Fets:
         actual = self._monitor.set_fets(charge=fets.charge, discharge=fets.discharge)

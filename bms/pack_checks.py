@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 from packhal.bms.pack import Pack
 from packhal.bms.plausibility.comparison import CurrentComparison, Currents, Source
-from packhal.bms.plausibility.frozen import FrozenCells, FrozenCurrent, FrozenThermistors
+from packhal.bms.plausibility.frozen import FrozenCells, FrozenThermistors
 from packhal.bms.plausibility.sense_wires import WireTest, split_neighbours
 from packhal.bms.plausibility.steps import Step, StepFinder
+from packhal.bms.plausibility.stuck_current import StuckCurrent
 from packhal.bms.protection.evidence import Quantities, condition
 from packhal.bms.protection.self_discharge import SelfDischarge
 from packhal.bms.protection.settings import Limits, cell_window
@@ -52,7 +53,7 @@ class PackChecks:
         sloped = limits.chemistry != "lfp"
         self._frozen_cells = FrozenCells(live, capacity_ah, sloped) if live else None
         self._frozen_thermistors = FrozenThermistors()
-        self._frozen_current = FrozenCurrent(noise_a)
+        self._stuck_current = StuckCurrent(capacity_ah, noise_a)
         self._steps = StepFinder(capacity_ah)
         self._currents = CurrentComparison(noise_a)
         self._self_discharge = SelfDischarge(capacity_ah, noise_a / 2, self._knee_v)
@@ -144,8 +145,8 @@ class PackChecks:
         current_a: float | None,
     ) -> Currents:
         if current_a is not None:
-            self._frozen_current.update(now_s, clean_v, current_a)
-        if (problem := self._frozen_current.problem(now_s)) is None:
+            self._stuck_current.update(now_s, clean_v, current_a)
+        if (problem := self._stuck_current.problem(now_s)) is None:
             return found
         return Currents(condition(problem), None, None, found.largest_a)
 
@@ -161,7 +162,7 @@ class PackChecks:
         if clean_v is not None:
             cells.update(now_s, clean_v, found.usable_a or 0.0, step)
         self._frozen_thermistors.update(now_s, readings.temperatures_c)
-        return cells.problem(now_s) or self._frozen_thermistors.problem
+        return cells.problem or self._frozen_thermistors.problem
 
     def _cell_quantities(
         self, now_s: float, cells_v: tuple[float, ...], current_a: float, verified: bool

@@ -20,7 +20,7 @@ from packhal.bms.protection import table
 from packhal.bms.protection.engine import Protection, Verdict
 from packhal.bms.protection.evidence import Evidence, condition
 from packhal.bms.protection.fet_heat import FetHeat
-from packhal.bms.protection.fets import FetControl, FetPlan, action_taken
+from packhal.bms.protection.fets import DIODE_A, FetControl, FetPlan, action_taken
 from packhal.bms.protection.rule import Opens, Rule
 from packhal.bms.protection.settings import cell_window
 from packhal.drivers.monitor import CellMonitor, CurrentSample, Fets, PackReadings, Trips
@@ -31,6 +31,8 @@ _FRESH_S = 0.5
 _KEPT_DISCHARGE_OUTAGE_S = 30.0
 # By then it may have gone to sleep, and only setting it up wakes it.
 _KEPT_DISCHARGE_SET_UP_S = 5.0
+_LOAD_REMEMBERED_S = 600.0
+_LOAD_RUNNING_S = 10.0
 _FETS_WARM_BELOW_MAX_C = 35.0
 _STILL_CHARGING_C = 0.01
 _TAPERED_C = 0.05
@@ -94,7 +96,9 @@ class PackManager:
         self._bleeding: tuple[int, ...] = ()
         self._bleeding_seen_s = -math.inf
         self._began_s = 0.0
-        self._refused = False
+        self._refusals = 0
+        self._last_load = (-math.inf, 0.0, False)
+        """When a load last ran, how much it drew, and whether the charge FET can stay closed."""
         self._current_due_s: float | None = None
         self._awaiting_first_frame = self._actuator is None
         self._notes: list[tuple[EventKind, str, str]] = []
@@ -169,6 +173,8 @@ class PackManager:
                 plan = self._plan(verdict, readings, findings, holds)
                 balancing = self._choose_bleeding(measurement, findings, verdict)
                 fets = self._apply(actuator, readings, plan, verdict)
+                if self._pack.keep_discharge:
+                    self._note_load(findings.currents.largest_a, fets, verdict)
             if self._trouble is None:
                 self._last_sound_s = self._clock.now()
             if actuator is None or self._trouble is not None:
@@ -178,6 +184,8 @@ class PackManager:
             reasons |= self._explain_fets(verdict, fets, plan)
         self._count(measurement, verdict)
         limits = self._advise(readings, fets, plan, holds)
+        if any(e.kind is EventKind.TRIP and e.cause == "short_circuit" for e in verdict.events):
+            self.fet_heat.note_short()
         time_s, notes, self._notes = verdict.evidence.time_s, self._notes, []
         events = [Event(time_s, *note) for note in notes] + (plan.events if plan else [])
         actions = self._actions(fets, plan) if verdict.events or holds else {}
@@ -216,10 +224,10 @@ class PackManager:
         """What had to be left on, if anything."""
         if self._actuator is None:
             return None
-        fets = self._actuator.shut_down(self._protection.holds_open(Opens.DISCHARGE))
+        fets = self._actuator.shut_down(self._fets_to_keep())
         if fets.charge:
             return (
-                "both FETs were left closed, as a load is running: only the monitor's own trips "
+                "both FETs were left closed, as a load is in use: only the monitor's own trips "
                 "guard the pack now, and nothing guards its temperature or its charge current"
             )
         if fets.discharge:
@@ -232,6 +240,26 @@ class PackManager:
     @property
     def _wire_open(self) -> bool:
         return self._checks.wires is not None and self._checks.wires.problem is not None
+
+    def _fets_to_keep(self) -> Fets:
+        """At exit, for a host that the pack powers."""
+        if not self._pack.keep_discharge or self._protection.holds_open(Opens.DISCHARGE):
+            return Fets(False, False)
+        loaded_s, load_a, closed = self._last_load
+        since_s = self._clock.now() - loaded_s
+        if since_s > _LOAD_REMEMBERED_S:
+            return Fets(False, True)
+        if closed:
+            return Fets(True, True)
+        return Fets(False, since_s > _LOAD_RUNNING_S or not self.fet_heat.diode_overheats(load_a))
+
+    def _note_load(self, current_a: float | None, fets: Fets | None, verdict: Verdict) -> None:
+        loaded_s, load_a, _ = self._last_load
+        if current_a is not None and current_a < -DIODE_A:
+            loaded_s, load_a = self._clock.now(), -current_a
+        # The monitor opens the charge FET again by itself for as long as a cell is too high.
+        closed = fets is None or (fets.charge and _cut_off(verdict) != "full")
+        self._last_load = (loaded_s, load_a, closed)
 
     def _rules(self, trips: Trips) -> list[Rule]:
         pack = self._pack
@@ -394,9 +422,10 @@ class PackManager:
                 blocked = plan.discharge_blocked if index else plan.charge_blocked
                 reasons[name] = blocked or "the monitor will not close it"
                 refused |= blocked is None
-        if refused and not self._refused:
+        # One that opened again at once has tripped, which the next reading shows.
+        self._refusals = self._refusals + 1 if refused else 0
+        if self._refusals == 2:
             self._notes.append((EventKind.REFUSAL, "monitor", "the monitor would not close a FET"))
-        self._refused = refused
         return reasons
 
     def _actions(self, fets: Fets | None, plan: FetPlan | None) -> dict[Opens, str]:

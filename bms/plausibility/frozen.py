@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from statistics import median_high
 from typing import NamedTuple
 
@@ -9,16 +10,11 @@ from packhal.bms.plausibility.steps import Step
 
 _PERIOD_S = 0.5
 # The readings of one moment reach the host up to a second apart.
-_CONFIRM_S = 1.5
+_CONFIRMATIONS = 3
 _NOISE_V = 0.003
 _STILL_S = 10.0
 _THERMISTOR_STILL_S = 30.0
 _THERMISTOR_MOVED_K = 3.0
-
-_CURRENT_HELD_S = 4.0
-_CURRENT_CONFIRM_S = 3.0
-_VOLTAGE_STEP_V = 0.015
-_POLARISATION = 0.03
 
 
 class _Moment(NamedTuple):
@@ -26,6 +22,16 @@ class _Moment(NamedTuple):
     median_v: float
     current_a: float
     moved_ah: float
+
+
+@dataclass(slots=True)
+class _Suspect:
+    cell_v: float
+
+    noise_v: float
+    """How far it has to move to be believed again."""
+
+    confirmations: int = 0
 
 
 class FrozenCells:
@@ -43,17 +49,17 @@ class FrozenCells:
         """From each cell's second equal reading: at the first, the others may still lag."""
         self._band = [(math.nan, self._now)] * cells
         """Each cell's reading when it last moved by more than the noise."""
-        self._found: dict[int, tuple[float, float, float]] = {}
-        """By cell: since when, at what voltage, and how far it has to move to be believed."""
+        self._found: dict[int, _Suspect] = {}
         self.balanced: set[int] = set()
         """Add the cells that are being balanced: bleeding can hold one still against a charger."""
         self.still: frozenset[int] = frozenset()
         """Cells that have not even flickered for a while, though most have. It proves nothing."""
 
-    def problem(self, now_s: float) -> str | None:
-        for index, (since_s, volts, _) in self._found.items():
-            if now_s - since_s >= _CONFIRM_S:
-                return f"the reading of cell {index + 1} stands at {volts:.3f} V and should not"
+    @property
+    def problem(self) -> str | None:
+        for index, suspect in self._found.items():
+            if suspect.confirmations >= _CONFIRMATIONS:
+                return f"the reading of cell {index + 1} is stuck at {suspect.cell_v:.3f} V"
         return None
 
     def update(
@@ -65,9 +71,17 @@ class FrozenCells:
     ) -> None:
         """Only for voltages that no bleeding disturbs."""
         if step is not None:
-            self._check_step(now_s, cells_v, step)
+            self._check_step(cells_v, step)
+        if self._found:
+            self._found = {
+                index: suspect
+                for index, suspect in self._found.items()
+                if abs(cells_v[index] - suspect.cell_v) <= suspect.noise_v
+            }
         if now_s - self._now.time_s < _PERIOD_S:
             return
+        for suspect in self._found.values():
+            suspect.confirmations += 1
         flowing = abs(current_a) > 0.02 * self._capacity_ah
         hours = min(now_s - self._now.time_s, 60.0) / 3600 if flowing else 0.0
         moved_ah = self._now.moved_ah + current_a * hours
@@ -79,31 +93,25 @@ class FrozenCells:
             elif (then := self._same_since[index]) is None:
                 self._same_since[index] = now
             elif self._should_have_changed(then, now):
-                self._found.setdefault(index, (now_s, volts, 0.0))
+                self._found.setdefault(index, _Suspect(volts, 0.0))
             elif now_s - then.time_s > _STILL_S:
                 still.append(index + 1)
             band_v, then = self._band[index]
             if not abs(volts - band_v) <= _NOISE_V or index + 1 in self.balanced:
                 self._band[index] = (volts, now)
             elif self._sloped and self._should_have_moved(then, now):
-                self._found.setdefault(index, (now_s, band_v, _NOISE_V))
+                self._found.setdefault(index, _Suspect(band_v, _NOISE_V))
         self._last_v = cells_v
         self.balanced.clear()
         self.still = frozenset(still if 2 * len(still) < len(cells_v) else ())
-        if self._found:
-            self._found = {
-                index: found
-                for index, found in self._found.items()
-                if abs(cells_v[index] - found[1]) <= found[2]
-            }
 
-    def _check_step(self, now_s: float, cells_v: Sequence[float], step: Step) -> None:
+    def _check_step(self, cells_v: Sequence[float], step: Step) -> None:
         usual_v = math.copysign(1, step.current_a) * median_high(step.cells_v)
         mute = [n for n, change_v in enumerate(step.cells_v) if abs(change_v) < 0.6 * _NOISE_V]
         # A whole group may only be late.
         if usual_v > 8 * _NOISE_V and len(mute) < 3:
             for index in mute:
-                self._found.setdefault(index, (now_s, cells_v[index], _NOISE_V))
+                self._found.setdefault(index, _Suspect(cells_v[index], _NOISE_V))
 
     def _should_have_changed(self, then: _Moment, now: _Moment) -> bool:
         others_v = abs(now.median_v - then.median_v)
@@ -136,78 +144,5 @@ class FrozenThermistors:
                 now is not None and then is not None and abs(now - then) > _THERMISTOR_MOVED_K
                 for now, then in zip(temperatures_c, then_c, strict=True)
             ):
-                problem = f"thermistor {index + 1} stands at {celsius:.1f} °C and should not"
+                problem = f"thermistor {index + 1} is stuck at {celsius:.1f} °C"
         self.problem = problem
-
-
-class FrozenCurrent:
-    """All cells step together only when the current does.
-
-    A sensor with its leads shorted still has noise, so that a reading of nothing is also doubted
-    if the cells go on polarising after the step.
-    """
-
-    def __init__(self, noise_a: float) -> None:
-        self._noise_a = noise_a
-        self._held_a: float | None = None
-        self._held_since_s = -math.inf
-        self._exact_a: float | None = None
-        self._exact_since_s = -math.inf
-        self._before = (-math.inf, 0.0)
-        self._slope_v = 0.0
-        self._step: tuple[float, float, float] | None = None
-        """When it was seen, its height, and the voltage after it."""
-        self._until_s = -math.inf
-        self._problem = ""
-
-    def problem(self, now_s: float) -> str | None:
-        return self._problem if now_s < self._until_s else None
-
-    def update(self, now_s: float, cells_v: Sequence[float] | None, current_a: float) -> None:
-        """`cells_v` is None while bleeding disturbs them."""
-        if current_a != self._exact_a:
-            self._exact_a, self._exact_since_s = current_a, now_s
-            if self._until_s == math.inf:
-                self._until_s = now_s
-        if self._held_a is None:
-            self._held_a = current_a
-        elif abs(current_a - self._held_a) > self._noise_a:
-            self._held_a, self._held_since_s, self._step = current_a, now_s, None
-        was_s, was_v = self._before
-        if cells_v is None or now_s - was_s < 0.9:
-            return
-        median_v = median_high(cells_v)
-        change_v, slope_v = median_v - was_v, self._slope_v
-        self._before, self._slope_v = (now_s, median_v), change_v if now_s - was_s < 5 else 0.0
-        if self._step is not None:
-            self._confirm(now_s, median_v, current_a, *self._step)
-        elif (
-            now_s - was_s < 5
-            and was_s - self._held_since_s > _CURRENT_HELD_S
-            and abs(change_v) > max(_VOLTAGE_STEP_V, 4 * abs(slope_v))
-        ):
-            self._step = (now_s, change_v, median_v)
-
-    def _confirm(
-        self,
-        now_s: float,
-        median_v: float,
-        current_a: float,
-        seen_s: float,
-        step_v: float,
-        after_v: float,
-    ) -> None:
-        if now_s - seen_s < _CURRENT_CONFIRM_S:
-            return
-        self._step = None
-        drift_v = (median_v - after_v) * math.copysign(1, step_v)
-        if self._exact_since_s < seen_s - 2:
-            self._until_s = math.inf
-        elif abs(current_a) < self._noise_a and drift_v > max(_POLARISATION * abs(step_v), 0.0015):
-            self._until_s = now_s + 2
-        else:
-            return
-        self._problem = (
-            f"every cell stepped by {1e3 * step_v:+.0f} mV, but the current still reads "
-            f"{current_a:.2f} A"
-        )

@@ -20,6 +20,8 @@ _SHORTEST_PERIOD_S = 3.0
 _SUSPECT_FALL_V = 0.06
 # A cell that rises is about to be bled anyway, which is as good as a test.
 _SUSPECT_RISE_V = 0.25
+# The cells are not read at one instant, so a step of the load parts them for a moment.
+_STRAYING_S = 1.0
 _RETEST_SHARE = 0.1
 _MENDED_JUMP_V = 0.3
 
@@ -35,6 +37,7 @@ class WireTest:
         self._failed_s = math.inf
         self._passed_v = (-math.inf, -math.inf)
         self._unbled_v: Sequence[float] | None = None
+        self._together_s = -math.inf
         self._wanted = False
         self.problem: str | None = None
         """What the last test found, until another passes."""
@@ -104,7 +107,10 @@ class WireTest:
         before_v = self._unbled_v
         assert before_v is not None
         if problem is None:
-            self._passed_v = _extremes(before_v)
+            # What a load has once been shown to do needs no new test until the next regular one.
+            earlier_v = self._passed_v if self.suspect else (0.0, 0.0)
+            below_v, above_v = map(max, _extremes(before_v), earlier_v)
+            self._passed_v, self._together_s = (below_v, above_v), now_s
             self._failed_s = math.inf
         else:
             self._failed_s = min(self._failed_s, now_s)
@@ -120,8 +126,9 @@ class WireTest:
             self._unbled_v = cells_v
         if self.problem is None:
             (below_v, above_v), passed_v = _extremes(cells_v), self._passed_v
-            self.suspect |= below_v > passed_v[0] + _SUSPECT_FALL_V
-            self.suspect |= above_v > passed_v[1] + _SUSPECT_RISE_V
+            if below_v < passed_v[0] + _SUSPECT_FALL_V and above_v < passed_v[1] + _SUSPECT_RISE_V:
+                self._together_s = now_s
+            self.suspect |= now_s - self._together_s > _STRAYING_S
             period_s = _PERIOD_IN_USE_S if in_use else _PERIOD_AT_REST_S
             due = since_s >= (_SHORTEST_PERIOD_S if self.suspect else period_s)
         else:

@@ -13,6 +13,8 @@ _WAITING_FOR_LOAD = "waiting for the load to be removed, or for `packhal clear`"
 _BACK_OFF_FROM_S = 5.0
 _BACK_OFF_FACTOR = 3.0
 _LONGEST_BACK_OFF_S = 600.0
+_MOST_REPEATS = 6
+_BACK_OFF_FORGIVEN_S = 300.0
 _WARNING_DELAY_S = 1.0
 _WARNING_HOLD_S = 5.0
 # Closing on a short can take the host down. The saved state has to say by then that the alarm was
@@ -114,7 +116,7 @@ class Fault:
         rule = self.rule
         if rule.retries is not None or self.trips < 2:
             return rule.recovery_s
-        repeats = min(self.trips - 1, 10)
+        repeats = min(self.trips - 1, _MOST_REPEATS)
         backed_off_s = max(rule.recovery_s, _BACK_OFF_FROM_S) * _BACK_OFF_FACTOR**repeats
         return max(rule.recovery_s, min(backed_off_s, _LONGEST_BACK_OFF_S))
 
@@ -283,8 +285,11 @@ class Fault:
         return Event(now_s, EventKind.RECOVERY, rule.name, message, value, limit, rule.unit)
 
     def _forgive(self, now_s: float) -> None:
-        """An hour's service without it shows that a fault was not the same one going on."""
+        """Long service without it shows that a fault was not the same one going on."""
         if self._serving_since_s is None:
             self._serving_since_s = now_s
-        elif now_s - self._serving_since_s >= FORGIVEN_AFTER_S:
-            self.trips = 0
+        elif self.rule.retries is not None:
+            if now_s - self._serving_since_s >= FORGIVEN_AFTER_S:
+                self.trips = 0
+        elif now_s - self._serving_since_s >= _BACK_OFF_FORGIVEN_S:
+            self.trips, self._serving_since_s = min(self.trips, _MOST_REPEATS) - 1, now_s

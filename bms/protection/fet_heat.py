@@ -19,6 +19,7 @@ _DIODE_TAU_S = 2.0
 # From the current to the open FET.
 _REACTION_S = 1.0
 _MOST_AHEAD_K = 6.0
+_SHORT_K = 15.0
 _ADVICE_AHEAD = -math.expm1(-20.0 / _TAU_S)
 _ADVICE_MARGIN_C = 12.0
 
@@ -73,6 +74,15 @@ class FetHeat:
             self.temperature_c = lasting_c
             return lasting_c, "the FETs' temperature"
         return ahead_c, "the FETs' estimated temperature"
+
+    def note_short(self) -> None:
+        """No reading shows the current that they broke, so each short gets a fixed allowance."""
+        self.rise_k += _SHORT_K
+
+    def diode_overheats(self, current_a: float) -> bool:
+        """Whether a body diode could not carry this for good."""
+        rise_k = _DIODE_RISE_AT_RATING_K * current_a / self._rating_a
+        return self._air_c + rise_k > self._limits.fet_max_c
 
     def most_a(self, discharging: bool) -> float:
         """The current that would bring them near their limit in 20 s."""

@@ -188,11 +188,11 @@ class Limits:
             raise ConfigError(f"fet_max_c must be at most {_HOTTEST_FET_C:g}")
 
     def _check_together(self) -> None:
-        hysteresis_c = self.temperature_hysteresis_c
+        hysteresis_c, window = self.temperature_hysteresis_c, cell_window(self)
         must_rise = {
             ("undervoltage_v + its hysteresis", "overvoltage_v - its hysteresis"): (
-                self.undervoltage_v + self.undervoltage_hysteresis_v,
-                self.overvoltage_v - self.overvoltage_hysteresis_v,
+                window.undervoltage_reset_v,
+                window.overvoltage_reset_v,
             ),
             ("undervoltage_v + its warning margin", "overvoltage_v - its warning margin"): (
                 self.undervoltage_v + self.undervoltage_warning_margin_v,

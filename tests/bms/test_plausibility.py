@@ -90,6 +90,24 @@ def test_a_quiet_converter_is_not_taken_for_a_frozen_one(chemistry, noise_lsb):
     assert not rig.logged("trip")
 
 
+@pytest.mark.parametrize("period_s", [0.251, 0.4, 1.3])
+def test_quick_pulses_raise_no_doubt_of_the_cells(period_s):
+    rig = serving(chemistry="lfp", capacity_ah=100, cells={"series": 8})
+    for half in range(int(80 / period_s)):
+        rig.clock.call_at(5 + half * period_s / 2, partial(rig.pack.set_load, 45 * (half % 2)))
+    assert not any(rig.watch(40, lambda: rig.pack.balancing))
+    assert not rig.logged("trip")
+
+
+@pytest.mark.parametrize("noise_lsb", [0, 1])
+def test_a_small_cold_packs_answer_to_a_small_load_is_no_stuck_current(noise_lsb):
+    rig = Supervised(capacity_ah=2, cells={"ambient_c": -15}, chip={"noise_lsb": noise_lsb})
+    for load_a in (0, 0.02, 0.1, 0.4, 0):
+        rig.pack.set_load(load_a)
+        rig.run(9)
+    assert causes(rig) == {"charge_cold"}
+
+
 def test_a_whole_frozen_converter_is_found():
     rig = serving()
     for cell in range(1, 11):
@@ -114,12 +132,17 @@ def test_no_cell_is_bled_down_to_one_that_does_not_flicker():
     assert not any(snapshot.balancing for snapshot in rig.seen)
 
 
-def test_a_frozen_current_is_found_by_the_cells_sag():
-    rig = serving()
-    rig.chip.force_code("CC", 0)
-    rig.run(3)
-    rig.pack.set_load(100)
-    assert "every cell stepped" in rig.run(7).reasons["current_mismatch"]
+@pytest.mark.parametrize(
+    ("chemistry", "capacity_ah", "stuck_a", "load_a"),
+    [("nmc", 12.6, 0, 100), ("lfp", 280, 0, 50), ("nmc", 20, 10, 0)],
+)
+def test_a_frozen_current_is_found_by_the_cells_step(chemistry, capacity_ah, stuck_a, load_a):
+    rig = serving(chemistry=chemistry, capacity_ah=capacity_ah)
+    rig.pack.set_load(stuck_a)
+    rig.run(6)
+    rig.chip.force_code("CC", round(-stuck_a / 0.01688) & 0xFFFF)
+    rig.pack.set_load(load_a)
+    assert "every cell stepped" in rig.run(10).reasons["current_mismatch"]
     assert rig.fets == OPEN
 
 

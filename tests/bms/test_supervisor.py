@@ -83,6 +83,27 @@ def test_an_exit_moves_no_running_load_onto_a_diode_and_says_what_it_left_on(loa
     assert make_safe(TIDA00449(rig.board.i2c, clock=rig.clock), keep_discharge=True) == fets
 
 
+def test_an_exit_between_two_pulses_of_a_load_counts_it_as_running():
+    rig = serving(keep_discharge=True)
+    with rig.supervisor:
+        rig.pack.set_load(35)
+        rig.run(2)
+        rig.pack.set_load(0)
+        rig.run(1)
+    rig.clock.call_at(rig.clock.now() + 2, lambda: rig.pack.set_load(35))
+    assert make_safe(TIDA00449(rig.board.i2c, clock=rig.clock), keep_discharge=True) == CLOSED
+
+
+@pytest.mark.parametrize(("load_a", "fets"), [(20, OPEN), (4, (False, True))])
+def test_an_exit_cuts_a_load_that_would_be_left_to_overheat_the_diode(load_a, fets):
+    rig = serving(keep_discharge=True, capacity_ah=100)
+    with rig.supervisor:
+        rig.pack.set_rest_voltage(4.33, 3)
+        rig.pack.set_load(load_a)
+        rig.run(6)
+    assert rig.fets == fets
+
+
 @pytest.mark.parametrize("fault", ["unplugged", "timeout", "flip-received"])
 @pytest.mark.parametrize("outage_s", [1.5, 20])
 def test_a_short_outage_does_not_cut_the_hosts_own_power(fault, outage_s):
