@@ -33,7 +33,7 @@ _KEPT_DISCHARGE_OUTAGE_S = 30.0
 _KEPT_DISCHARGE_SET_UP_S = 5.0
 _LOAD_REMEMBERED_S = 600.0
 _LOAD_RUNNING_S = 10.0
-_FETS_WARM_BELOW_MAX_C = 35.0
+_FETS_WARM_BELOW_MAX_C = 25.0
 _STILL_CHARGING_C = 0.01
 _TAPERED_C = 0.05
 _BELOW_CHARGE_V = 0.02
@@ -210,6 +210,7 @@ class PackManager:
         self.charge_stop.settings = pack.charging or ChargingSettings()
         for service in (self._checks, self.fet_heat, self._metering):
             service.set_limits(limits)
+        self._metering.charge_voltage.configure(pack)
         self._note_concerns()
 
     def retest_wires(self) -> None:

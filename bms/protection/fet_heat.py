@@ -19,7 +19,7 @@ _DIODE_TAU_S = 2.0
 # From the current to the open FET.
 _REACTION_S = 1.0
 _MOST_AHEAD_K = 6.0
-_SHORT_K = 15.0
+_SHORT_K = 10.0
 _ADVICE_AHEAD = -math.expm1(-20.0 / _TAU_S)
 _ADVICE_MARGIN_C = 12.0
 
@@ -56,8 +56,8 @@ class FetHeat:
         if current_a is not None:
             self._current_a = current_a
         charge, discharge = fets or (True, True)
-        amps = self._current_a if charge or discharge else 0.0
-        on_diode = not (discharge if amps > 0 else charge)
+        amps = self._current_a if (charge if self._current_a > 0 else discharge) else 0.0
+        on_diode = charge != discharge
         load = abs(amps) / self._rating_a
         steady_k = load * (_RISE_AT_RATING_K * load + _DIODE_RISE_AT_RATING_K * on_diode)
         self.rise_k -= (steady_k - self.rise_k) * math.expm1(-step_s / _TAU_S)

@@ -19,7 +19,7 @@ _DIODE_OFF_A = 1.0
 # A current that turns round flows the wrong way until it is seen: a slip, of up to 0.7 s.
 _SLIP_SEEN_WITHIN_S = 0.7
 _MOST_SLIPS = 3
-_SLIP_FORGIVEN_S = 45.0
+_SLIP_FORGIVEN_S = 12.0
 _CAUTIOUS_FOR_S = 3600.0
 # Later than the first conversions after a start, which are nothing to report.
 _REFUSAL_REPORTED_AFTER_S = 3.0

@@ -6,11 +6,14 @@ from collections.abc import Sequence
 from statistics import median_high
 
 _PERIOD_S = 1.0
-_REST_C = 0.02
+_REST_C = 0.05
 # Cells relax unequally after a current.
 _SETTLING_S = 120.0
-# Over more than this, sound cells of unequal capacity part too.
-_MOST_CHARGE = 0.02
+# Under a standby load sound cells of unequal capacity part too: by this share of the others' fall,
+# and by any amount once the emptiest has reached the knee.
+_UNEQUAL = 0.5
+_MOST_CHARGE = 0.1
+_MOST_CHARGE_PAST_KNEE = 0.005
 _SUSPECT_V = 0.02
 _DRAINED_V = 0.04
 _DRAIN_SHOWN_S = 86400.0
@@ -24,7 +27,7 @@ class SelfDischarge:
 
     def __init__(self, capacity_ah: float, noise_a: float, knee_v: float) -> None:
         self._rest_a = max(_REST_C * capacity_ah, noise_a)
-        self._most_as = _MOST_CHARGE * 3600 * capacity_ah
+        self._capacity_as = 3600 * capacity_ah
         self._knee_v = knee_v
         self._checked_s = self._busy_s = self._time_s = -math.inf
         self._moved_as = 0.0
@@ -60,7 +63,7 @@ class SelfDischarge:
             self._busy_s = now_s
         if self._drained and now_s - next(iter(self._drained.values()))[0] > _DRAIN_SHOWN_S:
             del self._drained[next(iter(self._drained))]
-        if now_s - self._busy_s < _SETTLING_S or abs(self._moved_as) > self._most_as:
+        if now_s - self._busy_s < _SETTLING_S or self._moved > _MOST_CHARGE:
             self._start_v = self._start_c = None
             self._moved_as, self._falling = 0.0, frozenset()
             self._recent_c.clear()
@@ -70,6 +73,10 @@ class SelfDischarge:
             if temperatures_c:
                 self._check_temperatures(now_s, temperatures_c)
 
+    @property
+    def _moved(self) -> float:
+        return abs(self._moved_as) / self._capacity_as
+
     def _check_cells(self, now_s: float, cells_v: Sequence[float]) -> None:
         start_v = self._start_v = self._start_v or cells_v
         median_v, start_median_v = median_high(cells_v), median_high(start_v)
@@ -77,12 +84,16 @@ class SelfDischarge:
         for cell, (now_v, was_v) in enumerate(zip(cells_v, start_v, strict=True), start=1):
             # A cell that stood above the others and sinks back to them is only relaxing.
             lost_v = min(was_v - now_v, min(was_v - start_median_v, 0.0) - (now_v - median_v))
-            if lost_v > _SUSPECT_V and was_v > self._knee_v:
+            lost_v -= _UNEQUAL * max(start_median_v - median_v, 0.0)
+            level_v = now_v if self._moved > _MOST_CHARGE_PAST_KNEE else was_v
+            if lost_v > _SUSPECT_V and level_v > self._knee_v:
                 falling.append(cell)
                 if lost_v > _DRAINED_V and cell in self._falling:
-                    message = f"cell {cell} lost {1e3 * lost_v:.0f} mV more than the others at rest"
+                    message = (
+                        f"cell {cell} lost at least {1e3 * lost_v:.0f} mV more than the others"
+                    )
                     self._drained.pop(cell, None)
-                    self._drained[cell] = (now_s, f"{message}: it may have an inner short")
+                    self._drained[cell] = (now_s, f"{message} at rest: it may have an inner short")
                     self._start_v = cells_v
         self._falling = frozenset(falling)
 

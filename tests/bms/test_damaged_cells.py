@@ -68,8 +68,10 @@ def test_a_cell_that_a_trickle_does_not_lift_latches():
     assert rig.hasten(2000, step_s=10).latched[:1] == ("trickle_failed",)
 
 
-def test_a_cell_that_drains_at_rest_is_named_and_the_others_are_not_bled_after_it():
+@pytest.mark.parametrize("standby_a", [0, 0.4])
+def test_a_cell_that_drains_at_rest_is_named_and_the_others_are_not_bled_after_it(standby_a):
     rig = serving(soc=0.8, balancing=BalancingSettings(idle_after_s=10))
+    rig.pack.set_load(standby_a)
     rig.pack.leak_cell(3, 1.0)
     rig.hasten(600, step_s=4)
     assert {"self_discharge", "self_heating"} <= {event.cause for event in rig.logged("warning")}

@@ -85,8 +85,19 @@ def test_little_charge_slips_into_a_frozen_pack_between_pulses_of_load(load_a, o
     rig.run(6)
     pulse_load(rig, load_a, on_s, off_s, 100)
     seen = rig.watch(100, lambda: (rig.pack.current_a, rig.pack.fet_temperature_c))
-    assert 0.05 * sum(amps > 1 for amps, _ in seen) < 3
+    assert 0.05 * sum(amps > 1 for amps, _ in seen) < 5
     assert max(celsius for _, celsius in seen) < 91
+
+
+def test_a_cold_bike_that_brakes_every_ten_seconds_is_not_cut_off():
+    rig = Supervised(capacity_ah=20, soc=0.8, cells={"ambient_c": -3})
+    rig.pack.hold_temperature(-3)
+    rig.pack.connect_charger(8, 42)
+    rig.run(6)
+    pulse_load(rig, 33, 8.5, 1.5, 200)
+    seen = rig.watch(200, lambda: (rig.pack.current_a, rig.pack.discharge_fet))
+    assert all(closed for _, closed in seen)
+    assert 0.05 * sum(max(amps, 0) for amps, _ in seen) / 200 < 20 / 50
 
 
 def test_pulses_add_up_to_an_overload():
