@@ -16,7 +16,7 @@ from packhal.fakes.tida03050 import FakeTIDA03050
 from packhal.tools.bench.plans import make_plan
 from packhal.tools.bench.sweep import measure_point
 from packhal.tools.calibration.channels import SimulatedInput, find_channel
-from packhal.tools.calibration.procedure import Request, calibrate
+from packhal.tools.calibration.procedure import calibrate
 from packhal.tools.files import write_csv
 from packhal.tools.rig.loading import LoadedRig, load_rig
 from packhal.tools.rig.opening import connect
@@ -92,7 +92,7 @@ def _rig(folder: Path, seed: int, ambient_c: float, compensated: bool) -> Loaded
 def _calibrate(loaded: LoadedRig, *channels: str) -> None:
     with contextlib.redirect_stdout(io.StringIO()):
         for channel in channels:
-            calibrate(loaded, channel, Request(yes=True))
+            calibrate(loaded, channel, yes=True)
 
 
 def _sweep(loaded: LoadedRig, name: str) -> list[tuple[float, float, float]]:
@@ -107,7 +107,7 @@ def _sweep(loaded: LoadedRig, name: str) -> list[tuple[float, float, float]]:
             end_a = plan.span[1]
             targets = [s * (1300 if abs(s) < 0.1 else end_a) for s in _SHUNT_SHARES]
         source = SimulatedInput(rig.simulation, channel)
-        points = [measure_point(rig, plan, source, round(target, 6)) for target in targets]
+        points = [measure_point(rig, plan, source.set(round(target, 6))) for target in targets]
     errors = []
     for point in points:
         if point.uncorrected is None or point.error_percent is None:

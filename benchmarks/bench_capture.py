@@ -10,7 +10,7 @@ import numpy as np
 
 from benchmarks.figure import Figure, cpu_seconds
 from packhal.tools.capture.formats import open_capture
-from packhal.tools.capture.recorder import Request, adc_of, capture
+from packhal.tools.capture.recorder import adc_of, capture
 from packhal.tools.rig import open_rig
 from packhal.tools.rig.loading import load_rig
 
@@ -19,10 +19,9 @@ _BLOCKS = 50
 
 
 def _peak_kb(path: Path, count: int) -> float:
-    request = Request(out=path, count=count, rate_sps=3600, force=True)
     tracemalloc.start()
     with contextlib.redirect_stdout(io.StringIO()):
-        capture(load_rig("demo-hv"), request)
+        capture(load_rig("demo-hv"), "tida03050", path, count=count, rate_sps=3600)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e3

@@ -113,7 +113,7 @@ def test_a_failing_board_switches_off(bench, boards):
 
 
 def test_even_a_bug_switches_off(bench, mocker):
-    mocker.patch("packhal.tools.bench.sweep.read_uncorrected", side_effect=ZeroDivisionError)
+    mocker.patch("packhal.tools.bench.sweep.measure_point", side_effect=ZeroDivisionError)
     with pytest.raises(ZeroDivisionError):
         bench.sweep()
     assert any(bench.applied)

@@ -1,7 +1,7 @@
 """A Keysight B2912A source meter and a 34410A multimeter on one channel's input."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 
 from packhal.hal import (
@@ -27,62 +27,46 @@ _RECONNECT_PAUSE_S = 0.5
 _DISAGREEMENT = 0.03
 
 
-class InstrumentPair:
-    """Sets values from `low` to `high`, and no others."""
+@contextmanager
+def open_instruments(
+    addresses: tuple[str, str], drive: Drive, limits: tuple[float, float], clock: Clock
+) -> Iterator[Callable[[float], float]]:
+    """Gives a function that sets a value within `limits`, and returns what the meter then reads.
 
-    def __init__(
-        self,
-        source: Instrument,
-        meter: Instrument,
-        drive: Drive,
-        limits: tuple[float, float],
-        clock: Clock,
-    ) -> None:
-        self._source = source
-        self._meter = meter
-        self._drive = drive
-        self._low, self._high = limits
-        self._clock = clock
-        self._tolerance = _DISAGREEMENT * max(abs(self._low), abs(self._high), drive.most / 2)
+    The source is on, at zero, inside the block. Once it ends the source has said that it is off,
+    or else `UnavailableError` says that it may not be.
+    """
+    source, meter = Instrument("source", addresses[0]), Instrument("meter", addresses[1])
+    low, high = limits
+    tolerance = _DISAGREEMENT * max(abs(low), abs(high), drive.most / 2)
 
-    def set(self, value: float) -> float:
-        """Returns what the multimeter then reads."""
-        source, drive = self._source, self._drive
-        if not self._low <= value <= self._high:
-            raise ConfigError(f"{value:g} is outside {self._low:g} to {self._high:g}")
+    def set_input(value: float) -> float:
+        if not low <= value <= high:
+            raise ConfigError(f"{value:g} is outside {low:g} to {high:g}")
         source.command(f":SOUR1:{drive.function} {value:.9g}")
-        self._clock.sleep(_SETTLING_S)
-        reading = self._meter.number("READ?")
+        clock.sleep(_SETTLING_S)
+        reading = meter.number("READ?")
         if source.number(f":SENS1:{drive.other}:PROT:TRIP?"):
             raise DeviceStateError(f"{source.name} has reached its limit: {drive.overloaded}")
         if abs(reading) > _OVERLOAD:
-            raise OutOfRangeError(f"{self._meter.name} is overloaded: check its leads")
-        if abs(reading - value) > self._tolerance:
+            raise OutOfRangeError(f"{meter.name} is overloaded: check its leads")
+        if abs(reading - value) > tolerance:
             raise DataError(
-                f"{self._meter.name} reads {reading:.6g} with the source at {value:.6g}: check the "
+                f"{meter.name} reads {reading:.6g} with the source at {value:.6g}: check the "
                 "leads and their polarity, the meter's fuse, and above 42 V the source's interlock"
             )
         return reading
 
-
-@contextmanager
-def open_instruments(
-    source_at: str, meter_at: str, drive: Drive, limits: tuple[float, float], clock: Clock
-) -> Iterator[InstrumentPair]:
-    """The source is on, at zero, inside the block. Once it ends the source has said that it is
-    off, or else `UnavailableError` says that it may not be."""
-    with (
-        closing(Instrument("source", source_at)) as source,
-        closing(Instrument("meter", meter_at)) as meter,
-    ):
+    with closing(source), closing(meter):
         _open_as(source, _SOURCE_MODELS, "a B2912A or another B2900 source meter")
         try:
             # First, as a sweep that was killed has left its output on.
             source.command("*CLS", "*RST")
             _open_as(meter, _METER_MODELS, "a 34410A, 34411A, 3446xA or 34470A")
-            _set_up_meter(meter, drive)
+            meter.command("*CLS", "*RST", f"CONF:{drive.function}:DC {drive.meter_range:g}")
+            meter.command(f"SENS:{drive.function}:DC:NPLC 10")
             _switch_on(source, drive)
-            yield InstrumentPair(source, meter, drive, limits, clock)
+            yield set_input
         except BaseException as error:
             _switch_off(source, clock, after=error)
             raise
@@ -91,18 +75,10 @@ def open_instruments(
 
 def _open_as(instrument: Instrument, models: re.Pattern[str], wanted: str) -> None:
     instrument.open()
-    model, identity = instrument.identify()
+    identity = instrument.query("*IDN?")
+    model = f"{identity},".split(",")[1].strip()
     if not models.fullmatch(model):
         raise ConfigError(f"{instrument.name} is {identity!r:.80}, not {wanted}")
-
-
-def _set_up_meter(meter: Instrument, drive: Drive) -> None:
-    meter.command(
-        "*CLS",
-        "*RST",
-        f"CONF:{drive.function}:DC {drive.meter_range:g}",
-        f"SENS:{drive.function}:DC:NPLC 10",
-    )
 
 
 def _switch_on(source: Instrument, drive: Drive) -> None:

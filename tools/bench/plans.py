@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from packhal.hal import ConfigError
-from packhal.tools.boards.calibration import Calibration, Channel, Drive
+from packhal.tools.boards.calibration import Calibration, Channel
 from packhal.tools.calibration.channels import find_channel
 from packhal.tools.rig.calibration import channels_of
 from packhal.tools.rig.schema import RigFile
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, slots=True)
 class Plan:
     channel: Channel
     targets: Sequence[float]
@@ -20,9 +20,10 @@ class Plan:
     bands: Sequence[tuple[float, float]]
     """Up to which size of input each limit holds, in % of full scale."""
 
-    drive: Drive | None
-    """None unless instruments set the points."""
+    addresses: tuple[str, str] | None
+    """Of the source and the meter, if instruments set the points."""
 
+    samples: int | None
     rate_sps: float | None
 
     @property
@@ -53,16 +54,17 @@ def make_plan(
     calibration: Calibration,
     *,
     count: int,
-    instruments: bool = False,
+    addresses: tuple[str, str] | None = None,
     low: float | None = None,
     high: float | None = None,
+    samples: int | None = None,
     rate_sps: float | None = None,
 ) -> Plan:
     """`ConfigError` for ends beyond what the board, or the instruments, can take."""
     accuracy = channel.accuracy
     assert accuracy is not None
     least, most = accuracy.span(calibration)
-    drive = accuracy.drive if instruments else None
+    drive = accuracy.drive if addresses else None
     if drive is not None:
         least, most = max(least, -drive.most), min(most, drive.most)
         high = accuracy.driven_to if high is None else high
@@ -75,5 +77,4 @@ def make_plan(
         )
     rate_sps = rate_sps or accuracy.rate_sps
     targets = np.linspace(low, high, count).round(12).clip(low, high).tolist()
-    bands = accuracy.bands(rate_sps)
-    return Plan(channel=channel, targets=targets, bands=bands, drive=drive, rate_sps=rate_sps)
+    return Plan(channel, targets, accuracy.bands(rate_sps), addresses, samples, rate_sps)

@@ -54,11 +54,6 @@ class Instrument:
             with suppress(Exception):
                 session.close()
 
-    def identify(self) -> tuple[str, str]:
-        """Its model, and its whole answer."""
-        identity = self.query("*IDN?")
-        return f"{identity},".split(",")[1].strip(), identity
-
     def write(self, command: str) -> None:
         with self._exchange(command):
             self._session.write(command)

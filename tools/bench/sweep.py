@@ -1,73 +1,60 @@
-"""Steps a channel's input through a plan, and holds each reading against TI's limit."""
+"""`packhal bench sweep`: steps a channel's input through a plan, and reads the board at each."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
 
-from packhal.hal import OutOfRangeError
+from packhal.drivers.boards.correction import Correction
+from packhal.hal import OutOfRangeError, PackhalError
+from packhal.tools.bench.instruments import open_instruments
 from packhal.tools.bench.plans import Plan
-from packhal.tools.calibration.channels import SimulatedInput, read_uncorrected
-from packhal.tools.calibration.prompts import ask_amount, tell
-from packhal.tools.plotting import figure
+from packhal.tools.bench.sweep_report import Sweep, SweepPoint
+from packhal.tools.calibration.channels import SimulatedInput, check_board
+from packhal.tools.calibration.prompts import NoAnswer, ask_amount, confirm, tell
+from packhal.tools.capture.recorder import adc_of
+from packhal.tools.files import write_csv
+from packhal.tools.progress import progress
 from packhal.tools.rig import Rig
+from packhal.tools.signals import stop_on_signals
+from packhal.tools.terminal import json_line, printable
+
+_TOUCHABLE_V = 42.0  # Where the B2912A asks for its interlock.
+
+Stimulus = Callable[[float], float]
+"""Brings the input to about a value, and returns what it really is."""
 
 
-class Stimulus(Protocol):
-    def set(self, value: float) -> float:
-        """Bring the input to about `value`, and return what it really is."""
-
-
-class Person:
-    """A `Stimulus` with a supply and a multimeter."""
-
-    def __init__(self, plan: Plan, fake: SimulatedInput | None) -> None:
-        self._plan = plan
-        self._fake = fake
-        self._asked = 0
-
-    def set(self, value: float) -> float:
-        channel = self._plan.channel
-        self._asked += 1
-        tell(
-            f"Point {self._asked} of {len(self._plan.targets)}: set about {channel.show(value, 4)}"
-        )
-        shown = self._fake.set(value) if self._fake else None
-        reading = ask_amount("The meter reads", channel.shown_unit[0], default=shown)
-        assert reading is not None
-        return reading
-
-
-class SweepPoint(NamedTuple):
-    """What the board gave is None where it is over range."""
-
-    reference: float
-    uncorrected: float | None
-    measured: float | None
-    error_percent: float | None
-    limit_percent: float
-
-    @property
-    def passed(self) -> bool:
-        return self.error_percent is not None and abs(self.error_percent) <= self.limit_percent
-
-
-class Band(NamedTuple):
-    up_to: float | None
-    limit_percent: float
-    worst_percent: float | None
-
-
-def measure_point(
-    rig: Rig, plan: Plan, stimulus: Stimulus, target: float, samples: int | None = None
-) -> SweepPoint:
+def run_sweep(
+    rig: Rig, plan: Plan, table: Path, plot: Path, *, by_hand: bool, yes: bool, json: bool
+) -> None:
+    """Reports whatever was measured, and then raises unless every planned point passed."""
     channel = plan.channel
-    reference = stimulus.set(target)
-    limit_percent = plan.limit_percent(reference)
+    if plan.rate_sps is not None:
+        adc_of(rig, channel.board).set_rate(plan.rate_sps)
+    check_board(rig, channel)
+    sweep = Sweep(plan, rig.simulated, rig.calibration.correction(channel.name) != Correction())
     try:
-        uncorrected = read_uncorrected(rig, channel, samples)
+        with suppress(NoAnswer, KeyboardInterrupt):
+            if plan.addresses and not yes:
+                _confirm_high_voltage(plan)
+            _take_points(rig, sweep, table, by_hand)
+    except PackhalError:
+        # This error may be that the source is still on: no other may take its place.
+        with suppress(PackhalError, OSError):
+            _report(sweep, table, plot, json)
+        raise
+    _report(sweep, table, plot, json)
+    if not sweep.complete:
+        raise PackhalError(f"stopped after {len(sweep.points)} of {len(plan.targets)} points")
+    if sweep.misses:
+        advice = "" if sweep.calibrated else "; they are for a calibrated board: packhal calibrate"
+        raise PackhalError(f"{sweep.misses} points are outside TI's limits{advice}")
+
+
+def measure_point(rig: Rig, plan: Plan, reference: float) -> SweepPoint:
+    channel, limit_percent = plan.channel, plan.limit_percent(reference)
+    try:
+        uncorrected = rig.parts[channel.board].read_uncorrected(channel, plan.samples)
     except OutOfRangeError:
         return SweepPoint(reference, None, None, None, limit_percent)
     measured = rig.calibration.correction(channel.name).apply(uncorrected)
@@ -75,116 +62,67 @@ def measure_point(
     return SweepPoint(reference, uncorrected, measured, error_percent, limit_percent)
 
 
-@dataclass(slots=True)
-class Sweep:
-    """The points so far."""
+def _take_points(rig: Rig, sweep: Sweep, path: Path, by_hand: bool) -> None:
+    plan, channel, signals = sweep.plan, sweep.plan.channel, list[str]()
+    values = [f"{name}_{channel.unit.lower()}" for name in ("reference", "uncorrected", "measured")]
+    header = [*values, "error_percent", "limit_percent", "passed", "simulated"]
+    with (
+        _stimulus(rig, plan, by_hand, signals) as set_input,
+        write_csv(path, header, keep_partial=True) as table,
+        progress(channel.name, len(plan.targets), wanted=not by_hand) as advance,
+    ):
+        for number, target in enumerate(plan.targets, start=1):
+            if signals:
+                return
+            if by_hand:
+                tell(f"Point {number} of {len(plan.targets)}: set about {channel.show(target, 4)}")
+            point = measure_point(rig, plan, set_input(target))
+            sweep.points.append(point)
+            table.write([*point, int(point.passed), int(rig.simulated)])
+            advance(1)
 
-    plan: Plan
-    simulated: bool
-    calibrated: bool
-    points: list[SweepPoint] = field(default_factory=list)
 
-    @property
-    def header(self) -> list[str]:
-        unit = self.plan.channel.unit.lower()
-        values = [f"{name}_{unit}" for name in ("reference", "uncorrected", "measured")]
-        return [*values, "error_percent", "limit_percent", "passed", "simulated"]
-
-    def add(self, point: SweepPoint) -> list[object]:
-        """Returns its row."""
-        self.points.append(point)
-        return [*point, int(point.passed), int(self.simulated)]
-
-    @property
-    def misses(self) -> int:
-        return sum(not point.passed for point in self.points)
-
-    @property
-    def over_range(self) -> int:
-        return sum(point.measured is None for point in self.points)
-
-    @property
-    def bands(self) -> list[Band]:
-        return [self._band(*band) for band in self.plan.bands]
-
-    @property
-    def complete(self) -> bool:
-        return len(self.points) == len(self.plan.targets)
-
-    def as_record(self) -> dict[str, Any]:
-        channel = self.plan.channel
-        return {
-            "simulated": self.simulated,
-            "channel": channel.name,
-            "unit": channel.unit,
-            "full_scale": channel.full_scale,
-            "rate_sps": self.plan.rate_sps,
-            "calibrated": self.calibrated,
-            "planned": len(self.plan.targets),
-            "points": len(self.points),
-            "misses": self.misses,
-            "over_range": self.over_range,
-            "bands": [band._asdict() for band in self.bands],
-            "complete": self.complete,
-            "passed": self.complete and not self.misses,
-        }
-
-    def describe(self) -> Iterator[str]:
-        channel = self.plan.channel
-        yield self.title
-        for band in self.bands:
-            where = "the rest" if len(self.bands) > 1 else "all points"
-            if band.up_to is not None:
-                where = f"within ±{channel.show(band.up_to)}"
-            worst = band.worst_percent
-            result = "no reading" if worst is None else f"worst {worst:+.4f} %"
-            yield f"  {where:<18}{result:<18}TI's limit ±{band.limit_percent:g} %"
-        if self.over_range:
-            yield f"  {self.over_range} over range, which count as misses"
-        verdict = "MISSED" if self.misses else "PASSED" if self.complete else "INCOMPLETE"
-        planned = "" if self.complete else f", out of {len(self.plan.targets)} planned"
-        yield f"{verdict}: {self.misses} outside the limits in {len(self.points)} points{planned}"
-
-    @property
-    def title(self) -> str:
-        channel, rate_sps = self.plan.channel, self.plan.rate_sps
-        return (
-            f"{'SIMULATED: ' * self.simulated}{channel.name}, "
-            f"{'calibrated' if self.calibrated else 'not calibrated'}, "
-            f"{f'{rate_sps:g} SPS, ' if rate_sps else ''}"
-            f"error in % of {channel.show(channel.full_scale)}"
-        )
-
-    def plot(self, path: Path) -> None:
-        unit, scale = self.plan.channel.shown_unit
-        references = [point.reference for point in self.points]
-        edges = [sign * up_to for up_to, _ in self.plan.bands[:-1] for sign in (-1, 1)]
-        low, high = min(*references, *self.plan.span), max(*references, *self.plan.span)
-        steps = sorted([low, high, *(edge for edge in edges if low < edge < high)])
-        limits = [self.plan.limit_percent((a + b) / 2) for a, b in pairwise(steps)]
-        with figure(path, title=self.title) as (axes,):
-            shown = [step * scale for step in steps]
-            lower = [-limit for limit in limits]
-            axes.stairs(
-                limits, shown, baseline=lower, fill=True, alpha=0.15, color="C2", label="TI's limit"
+@contextmanager
+def _stimulus(rig: Rig, plan: Plan, by_hand: bool, signals: list[str]) -> Iterator[Stimulus]:
+    """Unless a person is being asked, a signal to stop is only noted in `signals`."""
+    channel = plan.channel
+    fake = SimulatedInput(rig.simulation, channel) if rig.simulation else None
+    if by_hand:
+        tell(f"{'SIMULATED: ' * rig.simulated}{channel.advice} Ctrl-C keeps what is taken.")
+        unit = channel.shown_unit[0]
+        try:
+            yield lambda value: ask_amount(
+                "The meter reads", unit, fake.set(value) if fake else None
             )
-            for label, style, points in (
-                ("within", "C0.", [p for p in self.points if p.passed]),
-                ("missed", "C3.", [p for p in self.points if p.error_percent and not p.passed]),
-                ("over range", "kx", [p for p in self.points if p.measured is None]),
-            ):
-                if points:
-                    errors = [point.error_percent or 0.0 for point in points]
-                    axes.plot([p.reference * scale for p in points], errors, style, label=label)
-            axes.use_sticky_edges = False
-            axes.set(xlabel=f"reference ({unit})", ylabel="error (% of full scale)")
-            axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+        finally:
+            tell("Switch the supply off.")
+    elif fake is not None:
+        with stop_on_signals(signals.append):
+            yield fake.set
+    else:
+        drive = channel.accuracy and channel.accuracy.drive
+        assert drive is not None
+        assert plan.addresses is not None
+        # Signals only ask, so that a second Ctrl-C cannot cut the switching off short.
+        with (
+            stop_on_signals(signals.append),
+            open_instruments(plan.addresses, drive, plan.span, rig.clock) as set_input,
+        ):
+            yield set_input
 
-    def _band(self, up_to: float, limit_percent: float) -> Band:
-        errors = [
-            point.error_percent
-            for point in self.points
-            if point.limit_percent == limit_percent and point.error_percent is not None
-        ]
-        worst_percent = max(errors, key=abs, default=None)
-        return Band(up_to if math.isfinite(up_to) else None, limit_percent, worst_percent)
+
+def _confirm_high_voltage(plan: Plan) -> None:
+    channel, highest = plan.channel, plan.span[1]
+    if channel.unit == "V" and highest > _TOUCHABLE_V:
+        tell(f"DANGER: the source will apply up to {highest:g} V. (--yes skips this question.)")
+        if not confirm("Is the battery disconnected, and everyone clear of the board?"):
+            raise NoAnswer("not confirmed")
+
+
+def _report(sweep: Sweep, table: Path, plot: Path, json: bool) -> None:
+    if not sweep.points:
+        return
+    files = {"file": str(table), "plot": str(plot)}
+    lines = [*sweep.describe(), f"points in {table}, plot in {plot}"]
+    print(json_line(sweep.as_record() | files) if json else "\n".join(map(printable, lines)))
+    sweep.plot(plot)

@@ -1,9 +1,9 @@
 """What `capture` and `bench noise` ask of a board that streams samples."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,16 +23,17 @@ FLAG_COLUMNS = [
 ]
 
 
-class Source(Protocol):
+class Source(ABC):
     dtype: np.dtype[np.void]
     """Times are the clock's. `lost` counts the samples that are missing just before a row."""
 
     nominal_sps: float | None
-    corrupted: int
+    corrupted = 0
 
-    warning: str | None
+    warning: str | None = None
     """The latest reason why samples were not compensated."""
 
+    @abstractmethod
     def read(self, most: int) -> Rows:
         """About 0.1 s of samples; perhaps none. The call after an error tries again."""
 

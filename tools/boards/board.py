@@ -57,7 +57,8 @@ class InitChoices:
 class BoardHooks(ABC, Generic[TableT, DriverT]):
     """All that a command may ask, with the answers of a board that only measures.
 
-    Only what `Board` adds is promised to plug-ins.
+    Only what `Board` defines is promised to plug-ins, which may not use the other names.
+    None of these begins with `_`, so that a plug-in always has names of its own.
     """
 
     rank: ClassVar[int] = 0
@@ -75,8 +76,6 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
     channel_names: ClassVar[tuple[str, ...]] = ()
     """Its tables in a calibration file."""
 
-    table_type: type[TableT]
-
     def __init__(
         self, name: str, table: TableT, settings: RigSettings, rig: OpenRig | None = None
     ) -> None:
@@ -84,7 +83,7 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
         self.name = name
         self.table = table
         self.rig_settings = settings
-        self._rig = rig
+        self.rig_if_open = rig
 
     @property
     def title(self) -> str:
@@ -92,9 +91,9 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
 
     @property
     def rig(self) -> OpenRig:
-        if self._rig is None:
+        if self.rig_if_open is None:
             raise ConfigError(f"{self.name}: a bus was asked for before the rig was open")
-        return self._rig
+        return self.rig_if_open
 
     @classmethod
     def template(cls, choices: InitChoices) -> str | None:
@@ -123,7 +122,7 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
     def sensors(self) -> list[Probe]:
         """Its probes, with what the rig file says of each."""
         with self.blamed():
-            return [self._configured(probe) for probe in self.probes()]
+            return [_configured(self, probe) for probe in self.probes()]
 
     def insulation_monitor(self) -> InsulationMonitor | None:
         return None
@@ -162,10 +161,6 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
     def set_input(self, fake: Any, channel: Channel, value: float) -> None:
         """Apply a perfect source to a channel of its fake."""
 
-    def true_shunt_ohm(self, fake: Any) -> float | None:
-        """Its fake's, if that is not the nominal value."""
-        return None
-
     def play_demo(self, fake: Any, world: World) -> None:
         """Start its part of the demo's script."""
 
@@ -188,35 +183,10 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
         try:
             yield
         except Exception as error:
-            module = type(self).__module__
-            if isinstance(error, PackhalError) or module.startswith("packhal."):
+            if isinstance(error, PackhalError) or not _is_plugin(type(self)):
                 raise
+            module = type(self).__module__
             raise PackhalError(f"{self.name}: the plug-in {module} failed: {error!r}") from error
-
-    def _configured(self, probe: Probe) -> Probe:
-        try:
-            check_name(probe.name)
-            role = None if probe.role is None else Role(probe.role)
-        except ValueError as error:
-            raise ConfigError(f"{self.name}: {error}") from None
-        if not 0 < probe.period_s < math.inf:
-            raise ConfigError(f"{probe.name}: period_s must be above 0, not {probe.period_s}")
-        probe = replace(probe, read=partial(self._checked, probe), role=role)
-        probe = self.rig_settings.sensors.get(probe.name, SensorTable()).apply(probe)
-        if probe.role and not probe.name.endswith(unit := f"_{suffix_of(probe.role)}"):
-            raise ConfigError(
-                f"{probe.name} cannot have the role {probe.role}, "
-                f"which is for a reading that ends in {unit}"
-            )
-        return probe
-
-    def _checked(self, probe: Probe) -> float:
-        """NaN is neither above nor below a limit, so it would never trip."""
-        with self.blamed():
-            value: object = probe.read()
-        if not isinstance(value, Real) or not math.isfinite(value):
-            raise DataError(f"{probe.name} gave {value!r:.60}, which is no measurement")
-        return float(value)
 
     def check_sensors(self) -> Iterator[Finding]:
         mend = "check its supply and its wires, and its table in the rig file"
@@ -226,6 +196,33 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
             yield Finding("readings", True, "none")
         for probe in probes:
             yield from until_dead_end(_check_sensor(probe, mend))
+
+
+def _configured(board: BoardHooks[Any, Any], probe: Probe) -> Probe:
+    try:
+        check_name(probe.name)
+        role = None if probe.role is None else Role(probe.role)
+    except ValueError as error:
+        raise ConfigError(f"{board.name}: {error}") from None
+    if not 0 < probe.period_s < math.inf:
+        raise ConfigError(f"{probe.name}: period_s must be above 0, not {probe.period_s}")
+    probe = replace(probe, read=partial(_checked, board, probe), role=role)
+    probe = board.rig_settings.sensors.get(probe.name, SensorTable()).apply(probe)
+    if probe.role and not probe.name.endswith(unit := f"_{suffix_of(probe.role)}"):
+        raise ConfigError(
+            f"{probe.name} cannot have the role {probe.role}, "
+            f"which is for a reading that ends in {unit}"
+        )
+    return probe
+
+
+def _checked(board: BoardHooks[Any, Any], probe: Probe) -> float:
+    """NaN is neither above nor below a limit, so it would never trip."""
+    with board.blamed():
+        value: object = probe.read()
+    if not isinstance(value, Real) or not math.isfinite(value):
+        raise DataError(f"{probe.name} gave {value!r:.60}, which is no measurement")
+    return float(value)
 
 
 def _check_sensor(probe: Probe, mend: str) -> Iterator[Finding]:
@@ -251,6 +248,15 @@ class Board(BoardHooks[TableT, DriverT]):
     """That of its table in the rig file."""
 
     table: TableT
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own = (base for base in cls.__mro__ if base not in Board.__mro__)
+        _refuse_hooks(cls, *(name for base in own for name in vars(base)))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        _refuse_hooks(type(self), name)
+        super().__setattr__(name, value)
 
     @abstractmethod
     def open(self) -> DriverT:
@@ -284,3 +290,15 @@ class Board(BoardHooks[TableT, DriverT]):
 
 
 AnyBoard = Board[Any, Any]
+
+_NOT_PROMISED = {name for name in vars(BoardHooks).keys() - vars(Board).keys() if name[0] != "_"}
+
+
+def _is_plugin(board: type) -> bool:
+    return not board.__module__.startswith("packhal.")
+
+
+def _refuse_hooks(board: type, *names: str) -> None:
+    """Or a command would take a plug-in's own helper for the hook of that name."""
+    if _is_plugin(board) and (taken := min(_NOT_PROMISED.intersection(names), default=None)):
+        raise ConfigError(f"{board.__name__}.{taken}: packhal uses that name; call it _{taken}")

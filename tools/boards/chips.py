@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, PositiveFloat, model_validator
 
 from packhal.bms.probes import Probe
 from packhal.drivers.ads1259.registers import RREG, WREG, Command
@@ -19,8 +19,8 @@ from packhal.hal.diagnosis import Finding
 from packhal.hal.trace.steps import Step
 from packhal.tools.boards.backend import Backend
 from packhal.tools.boards.checks import step, verdict
-from packhal.tools.boards.connection import Kind, PinConnection, PulseConnection
-from packhal.tools.boards.settings import SensorTable, suffix_of
+from packhal.tools.boards.connection import Kind, PinConnection, PulseConnection, SPIConnection
+from packhal.tools.boards.settings import Averages, SensorTable, suffix_of
 from packhal.tools.boards.world import World
 from packhal.tools.toml import Table
 
@@ -87,6 +87,19 @@ def _twice(read: Callable[[], float]) -> float:
     with suppress(DataError):
         return read()
     return read()
+
+
+class ADS1259Link(Table):
+    spi: SPIConnection
+    hz: Annotated[float, Field(ge=1e5, le=4e6)] = 2e6
+    rate_sps: PositiveFloat = 60.0
+    averages: Averages = 1
+
+    @model_validator(mode="after")
+    def _check_hz(self) -> Self:
+        if self.spi.is_ftdi and self.hz > 2.8e6:
+            raise ValueError("with FTDI, hz must be at most 2.8e6: a pulse is a third of a period")
+        return self
 
 
 class ScaledChannel(SensorTable):

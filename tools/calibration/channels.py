@@ -1,4 +1,4 @@
-"""Finding a rig's channel, reading it without its correction, and setting a simulated one."""
+"""Finding a rig's channel, checking that its board answers, and setting a simulated one."""
 
 from contextlib import suppress
 
@@ -22,15 +22,10 @@ def find_channel(settings: RigFile, name: str) -> Channel:
     return channels[name.lower()]
 
 
-def read_uncorrected(rig: Rig, channel: Channel, samples: int | None = None) -> float:
-    """Not for a shunt, which a multimeter measures."""
-    return rig.parts[channel.board].read_uncorrected(channel, samples)
-
-
 def check_board(rig: Rig, channel: Channel) -> None:
     """A board that does not answer should say so before anyone turns a supply up."""
     with suppress(OutOfRangeError):
-        read_uncorrected(rig, channel, 1)
+        rig.parts[channel.board].read_uncorrected(channel, 1)
 
 
 class SimulatedInput:
@@ -49,6 +44,5 @@ class SimulatedInput:
         return value
 
     def shunt_v(self) -> float:
-        ohm = self._board.true_shunt_ohm(self._fake) or self._channel.nominal_ohm
-        assert ohm is not None
-        return self._value * ohm
+        """Only some fakes have a shunt that is off its nominal value."""
+        return self._value * getattr(self._fake, "true_shunt_ohm", self._channel.nominal_ohm or 0.0)

@@ -1,5 +1,6 @@
 """Collects calibration points: from a person with a multimeter, or from a table."""
 
+import math
 from itertools import islice
 from pathlib import Path
 
@@ -8,11 +9,7 @@ import numpy as np
 from packhal.bms.calibration import Point
 from packhal.hal import ConfigError, DataError
 from packhal.tools.boards.calibration import Channel
-from packhal.tools.calibration.channels import (
-    SimulatedInput,
-    check_board,
-    read_uncorrected,
-)
+from packhal.tools.calibration.channels import SimulatedInput, check_board
 from packhal.tools.calibration.prompts import ask_amount, tell
 from packhal.tools.rig import Rig
 from packhal.tools.tables import Column, TableOptions, open_table
@@ -59,6 +56,7 @@ class Guide:
         self._rig = rig
         self._channel = channel
         self._asking = asking
+        self._tell = tell if asking else lambda _: None
         self._fake = SimulatedInput(rig.simulation, channel) if rig.simulation else None
 
     def collect(self, count: int | None) -> list[Point]:
@@ -69,15 +67,13 @@ class Guide:
             targets = tuple(np.linspace(targets[0], targets[1], count).tolist())
         if self._asking:
             self._introduce()
-        points = []
+        points, verb = [], "the input is now" if self._fake else "set about"
         for number, target in enumerate(targets, start=1):
             is_check = count is None and number > 2
-            if self._asking:
-                verb = "the input is now" if self._fake else "set about"
-                purpose = ", as a check" * is_check
-                tell(f"Point {number} of {len(targets)}{purpose}: {verb} {channel.show(target, 3)}")
+            point = f"Point {number} of {len(targets)}{', as a check' * is_check}"
+            self._tell(f"{point}: {verb} {channel.show(target, 3)}")
             points.append(self._take(target, is_check))
-        if self._asking and self._fake is None:
+        if self._fake is None:
             tell("That was the last point: switch the supply off.")
         return [point for point in points if point is not None]
 
@@ -98,7 +94,7 @@ class Guide:
         shown = self._fake.set(target) if self._fake else None
         while True:
             reference = self._ask("The meter reads", channel.shown_unit[0], shown, optional)
-            if reference is None:
+            if math.isnan(reference):
                 return None
             try:
                 return Point(reference, self._measure(reference))
@@ -108,15 +104,14 @@ class Guide:
                 tell(f"  {error}. Try this point again.")
 
     def _measure(self, reference: float) -> float:
-        channel = self._channel
+        channel, board = self._channel, self._rig.parts[self._channel.board]
         if channel.nominal_ohm is None:
-            measured = seen = read_uncorrected(self._rig, channel)
+            measured = seen = board.read_uncorrected(channel, None)
             words = f"The board reads {channel.show(seen)}"
         else:
             shown_v = self._fake.shunt_v() if self._fake else None
-            shunt_v = self._ask("The voltage across the shunt", "mV", shown_v, optional=False)
-            assert shunt_v is not None
-            measured = shunt_v / self._rig.parts[channel.board].shunt_warming()
+            shunt_v = self._ask("The voltage across the shunt", "mV", shown_v)
+            measured = shunt_v / board.shunt_warming()
             seen = measured / channel.nominal_ohm
             words = f"On the stated shunt that is {channel.show(seen)}"
         limits = channel.plausible
@@ -125,11 +120,10 @@ class Guide:
                 f"{words}, far from {channel.show(reference)}: check the number, "
                 "its sign and its unit, the leads, and the rig file"
             )
-        if self._asking:
-            tell(f"  {words}.")
+        self._tell(f"  {words}.")
         return measured
 
-    def _ask(self, question: str, unit: str, shown: float | None, optional: bool) -> float | None:
-        if not self._asking:
+    def _ask(self, question: str, unit: str, shown: float | None, optional: bool = False) -> float:
+        if shown is not None and not self._asking:
             return shown
-        return ask_amount(question, unit, default=shown, optional=optional)
+        return ask_amount(question, unit, shown, optional=optional)

@@ -2,14 +2,13 @@
 
 import sys
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 from packhal.bms.calibration import NEARLY_ZERO, Method, Point
 from packhal.hal import ConfigError, PackhalError
 from packhal.tools.boards.calibration import Channel, Entry, ShuntEntry
 from packhal.tools.calibration.channels import find_channel
-from packhal.tools.calibration.fit import Outcome, work_out
+from packhal.tools.calibration.fit import work_out
 from packhal.tools.calibration.points import Guide, read_points
 from packhal.tools.calibration.prompts import NoAnswer, confirm
 from packhal.tools.files import check_writable
@@ -27,37 +26,43 @@ from packhal.tools.tables import TableOptions
 from packhal.tools.terminal import json_line, printable
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Request:
-    points: Path | None = None
-    options: TableOptions | None = None
-    method: Method | None = None
-    count: int | None = None
-    yes: bool = False
-    dry_run: bool = False
-    json: bool = False
-    trace: Path | None = None
-
-
-def calibrate(loaded: LoadedRig, name: str, request: Request) -> None:
+def calibrate(
+    loaded: LoadedRig,
+    name: str,
+    *,
+    table: Path | None = None,
+    options: TableOptions | None = None,
+    method: Method | None = None,
+    count: int | None = None,
+    yes: bool = False,
+    dry_run: bool = False,
+    json: bool = False,
+    trace: Path | None = None,
+) -> None:
     channel, path = find_channel(loaded.settings, name), calibration_path(loaded)
     simulated = loaded.settings.simulated
-    if request.method is not None and channel.nominal_ohm is not None:
+    if method is not None and channel.nominal_ohm is not None:
         raise ConfigError(f"{channel.name} is volts over amps, and takes no --method")
     # Whatever would keep the result from being saved comes before anyone's work.
     old = _own_entries(loaded)
-    if not request.dry_run:
+    if not dry_run:
         check_writable(path)
-    asking = request.points is None and (not simulated or (sys.stdin.isatty() and not request.yes))
+    asking = table is None and (not simulated or (sys.stdin.isatty() and not yes))
     try:
-        points = _collect(loaded, channel, request, asking)
+        if table is not None:
+            points = read_points(table, channel, simulated, options)
+        else:
+            with connect(loaded, trace=trace, calibrated=False) as rig:
+                points = Guide(rig, channel, asking=asking).collect(count)
+        method = method or _usual_method(channel, points, its_own=table is None and count is None)
         before, _ = sort_entries(loaded.settings, old)
-        outcome = work_out(channel, points, _method(channel, points, request), before)
+        outcome = work_out(channel, points, method, before)
         whole = next((c for c in before.possible.values() if channel.name in c.covers), None)
-        notes = list(_notes(channel, whole, old, from_table=request.points is not None))
-        if not request.json:
-            _show(outcome, notes, simulated)
-        saving = not request.dry_run and (not asking or request.yes or confirm("Save it?"))
+        notes = list(_notes(channel, whole, old, from_table=table is not None))
+        if not json:
+            heading = ["SIMULATED: this will never be applied to hardware"] * simulated
+            print("\n".join([*heading, *outcome.describe(), *notes]), flush=True)
+        saving = not dry_run and (not asking or yes or confirm("Save it?"))
     except (NoAnswer, KeyboardInterrupt):
         raise PackhalError(f"stopped before the end; {path} is unchanged") from None
     if saving:
@@ -68,7 +73,7 @@ def calibrate(loaded: LoadedRig, name: str, request: Request) -> None:
         f"saved in {path}; every command on this rig now applies it. Keep the two files together"
     )
     ending = saved if saving else "not saved"
-    print(json_line(outcome.as_record() | facts) if request.json else printable(ending))
+    print(json_line(outcome.as_record() | facts) if json else printable(ending))
 
 
 def forget(loaded: LoadedRig, name: str, json: bool) -> None:
@@ -108,21 +113,13 @@ def _summary(entry: Entry | None) -> str:
     return f"gain {entry.gain:.7g}, offset {entry.offset:.7g}{date}"
 
 
-def _collect(loaded: LoadedRig, channel: Channel, request: Request, asking: bool) -> list[Point]:
-    if request.points is not None:
-        return read_points(request.points, channel, loaded.settings.simulated, request.options)
-    with connect(loaded, trace=request.trace, calibrated=False) as rig:
-        return Guide(rig, channel, asking=asking).collect(request.count)
-
-
-def _method(channel: Channel, points: list[Point], request: Request) -> Method:
-    if request.method is not None:
-        return request.method
-    if request.points is None and request.count is None:
-        # A supply may not have been able to give the zero that was asked for.
-        sizes = [abs(point.reference) for point in points]
-        return channel.method if min(sizes) <= NEARLY_ZERO * max(sizes) else Method.TWO_POINT
-    return Method.LEAST_SQUARES if len(points) > 2 else Method.TWO_POINT
+def _usual_method(channel: Channel, points: list[Point], *, its_own: bool) -> Method:
+    """`its_own` points are those that the channel asks for."""
+    if not its_own:
+        return Method.LEAST_SQUARES if len(points) > 2 else Method.TWO_POINT
+    # A supply may not have been able to give the zero that was asked for.
+    sizes = [abs(point.reference) for point in points]
+    return channel.method if min(sizes) <= NEARLY_ZERO * max(sizes) else Method.TWO_POINT
 
 
 def _notes(
@@ -140,11 +137,6 @@ def _notes(
             "The table's readings count as uncorrected. Those of `packhal read` are not, "
             "since this channel has a calibration."
         )
-
-
-def _show(outcome: Outcome, notes: list[str], simulated: bool) -> None:
-    heading = ["SIMULATED: this will never be applied to hardware"] * simulated
-    print("\n".join([*heading, *outcome.describe(), *notes]), flush=True)
 
 
 def _own_entries(loaded: LoadedRig) -> dict[str, Entry]:

@@ -41,16 +41,14 @@ def confirm(question: str) -> bool:
     return answer.startswith("y")
 
 
-def ask_amount(
-    question: str, unit: str, *, default: float | None = None, optional: bool = False
-) -> float | None:
-    """In amps or volts. A bare number is in `unit`, such as "mV". None only if `optional`."""
+def ask_amount(question: str, unit: str, default: float | None, *, optional: bool = False) -> float:
+    """In amps or volts. A bare number is in `unit`, such as "mV". NaN if `optional` and skipped."""
     hint = ", or Enter to skip" if optional and default is None else ""
     shown = "" if default is None else f" [{default / _size(unit, unit):.7g}]"
     while True:
         answer = ask(f"  {question}, in {unit}{hint}{shown}:")
         if not answer and (optional or default is not None):
-            return default
+            return math.nan if default is None else default
         if (amount := parse_amount(answer, unit)) is not None:
             return amount
         tell(f"  Type a number, such as 4.5 or -4.5 {unit}.")

@@ -2,15 +2,15 @@
 
 import io
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
-from packhal.hal import ConfigError
 from packhal.tools.boards.adc import Rows
-from packhal.tools.files import clear_errors
+from packhal.tools.files import check_writable, clear_errors, refuse_existing
 
 _NUMBER_FORMATS = {"time_s": "%.7f", "temperature_c": "%.2f"}
 
@@ -63,9 +63,16 @@ class CaptureFile:
         self._size += len(data)
 
 
-def check_name(path: Path) -> None:
-    if path.suffix.lower() not in (".csv", ".npy"):
-        raise ConfigError(f"--out must end in .csv or .npy, not {path}")
+def dated_csv(stem: str) -> Path:
+    return Path(f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}.csv")
+
+
+def check_output(path: Path, force: bool) -> Path:
+    """Raises now what would otherwise go wrong after the measurements."""
+    check_writable(path)
+    if not force:
+        refuse_existing(path)
+    return path
 
 
 @contextmanager

@@ -2,8 +2,7 @@
 
 import math
 import sys
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,9 +12,8 @@ import numpy as np
 from packhal.hal import BusError, ConfigError, DataError, DeviceStateError, PackhalError
 from packhal.tools.boards.adc import AdcBoard, Rows, Source
 from packhal.tools.boards.registry import built_in_boards
-from packhal.tools.capture.formats import check_name, open_capture
-from packhal.tools.files import check_writable, refuse_existing
-from packhal.tools.insulation import check_bridge, describe_result, measure_insulation, write_trace
+from packhal.tools.capture.formats import open_capture
+from packhal.tools.insulation import describe_result, measure_insulation, write_trace
 from packhal.tools.progress import progress
 from packhal.tools.rig import Rig
 from packhal.tools.rig.loading import LoadedRig
@@ -27,18 +25,6 @@ from packhal.tools.terminal import json_line, printable
 from packhal.tools.toml import nearest
 
 _ERRORS_IN_A_ROW = 3
-
-
-@dataclass(frozen=True, slots=True, kw_only=True)
-class Request:
-    board: str | None = None
-    out: Path | None = None
-    count: int | None = None
-    duration_s: float | None = None
-    rate_sps: float | None = None
-    force: bool = False
-    json: bool = False
-    trace: Path | None = None
 
 
 @dataclass(slots=True, kw_only=True)
@@ -98,7 +84,7 @@ class Tally:
 
 
 def choose_board(settings: RigFile, name: str | None) -> str:
-    if name is not None and _is_bridge(settings, name):
+    if name is not None and is_bridge(settings, name):
         raise ConfigError(
             f"the {name} is recorded by `packhal capture --insulation`, which closes its switches"
         )
@@ -119,49 +105,49 @@ def adc_of(rig: Rig, name: str) -> AdcBoard[Any, Any]:
     return board
 
 
-def capture(loaded: LoadedRig, request: Request) -> None:
+def capture(
+    loaded: LoadedRig,
+    board: str,
+    path: Path,
+    *,
+    count: int | None = None,
+    duration_s: float | None = None,
+    rate_sps: float | None = None,
+    json: bool = False,
+    trace: Path | None = None,
+) -> None:
     """Stops at a signal. After an error it reports what the file holds, and then raises."""
-    board = choose_board(loaded.settings, request.board)
-    path = _output(request, board)
     tally = Tally(simulated=loaded.settings.simulated, board=board, file=str(path))
     signals: list[str] = []
     try:
         with (
             stop_on_signals(signals.append),
-            connect(loaded, trace=request.trace) as rig,
-            adc_of(rig, board).stream(request.rate_sps) as source,
+            connect(loaded, trace=trace) as rig,
+            adc_of(rig, board).stream(rate_sps) as source,
             open_capture(path, source.dtype) as file,
-            progress(board, request.count or request.duration_s) as advance,
+            progress(board, count or duration_s) as advance,
         ):
             tally.nominal_sps = source.nominal_sps
             tally.calibrated = any(name.startswith(board) for name in rig.calibration.channels)
-            for rows in _blocks(source, request, tally, lambda: bool(signals)):
+            for rows in _blocks(source, count, duration_s, tally, signals):
                 rows["simulated"] = rig.simulated
                 file.write(rows)
-                advance(len(rows) if request.count else rows["time_s"][-1] - tally.duration_s)
+                advance(len(rows) if count else rows["time_s"][-1] - tally.duration_s)
                 tally.add(rows, source)
     except PackhalError:
         tally.complete = False
         if tally.samples:
-            _report(tally, request.json)
+            _report(tally, json)
         raise
-    _report(tally, request.json)
+    _report(tally, json)
 
 
-def capture_insulation(loaded: LoadedRig, request: Request) -> None:
-    check_bridge(loaded)
-    if request.count or request.duration_s or request.rate_sps:
-        raise ConfigError("--insulation sets its own pace: leave out --samples, --for and --rate")
-    if request.board is not None and not _is_bridge(loaded.settings, request.board):
-        raise ConfigError(f"{request.board!r:.60} is not this rig's insulation bridge")
-    if request.out is not None and request.out.suffix.lower() != ".csv":
-        raise ConfigError(f"with --insulation, --out must end in .csv, not {request.out}")
-    path = _output(request, "insulation")
-    with connect(loaded, trace=request.trace, armed=True) as rig:
-        result, trace = measure_insulation(rig)
-    write_trace(path, trace, rig.simulated)
-    samples = len(trace.time_s)
-    if request.json:
+def capture_insulation(loaded: LoadedRig, path: Path, json: bool, trace: Path | None) -> None:
+    with connect(loaded, trace=trace, armed=True) as rig:
+        result, taken = measure_insulation(rig)
+    write_trace(path, taken, rig.simulated)
+    samples = len(taken.time_s)
+    if json:
         facts = {"simulated": rig.simulated, "file": str(path), "samples": samples}
         print(json_line(facts | {"insulation": result.as_record()}))
     else:
@@ -169,39 +155,30 @@ def capture_insulation(loaded: LoadedRig, request: Request) -> None:
         print(describe_result(result))
 
 
-def _is_bridge(settings: RigFile, name: str) -> bool:
+def is_bridge(settings: RigFile, name: str) -> bool:
     board = settings.parts().get(name.lower())
     return board is not None and board.measures_insulation
 
 
-def _output(request: Request, what: str) -> Path:
-    path = request.out or Path(f"capture-{what}-{time.strftime('%Y%m%d-%H%M%S')}.csv")
-    check_name(path)
-    check_writable(path)
-    if not request.force:
-        refuse_existing(path)
-    return path
-
-
 def _blocks(
-    source: Source, request: Request, tally: Tally, stopping: Callable[[], bool]
+    source: Source, count: int | None, duration_s: float | None, tally: Tally, signals: list[str]
 ) -> Iterator[Rows]:
     """With times from the first sample. None is empty."""
-    wanted, duration_s = request.count or sys.maxsize, request.duration_s or math.inf
+    wanted, end_s = count or sys.maxsize, duration_s or math.inf
     origin_s = None
-    while not (tally.complete or stopping()):
+    while not (tally.complete or signals):
         rows = _read(source, wanted, tally)
         if not len(rows):
             continue
         origin_s = rows["time_s"][0] if origin_s is None else origin_s
         rows["time_s"] -= origin_s
         # To the microsecond, or rounding would decide about a sample that is just on the end.
-        in_time = rows[rows["time_s"].round(6) < max(duration_s, 1e-6)]
+        in_time = rows[rows["time_s"].round(6) < max(end_s, 1e-6)]
         wanted -= len(in_time)
         if len(in_time):
             yield in_time
         tally.complete = not wanted or len(in_time) < len(rows)
-    tally.complete |= request.count is None and request.duration_s is None
+    tally.complete |= count is None and duration_s is None
 
 
 def _read(source: Source, most: int, tally: Tally) -> Rows:

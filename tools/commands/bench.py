@@ -5,7 +5,11 @@ from typing import Annotated
 
 import typer
 
-from packhal.tools.commands.options import JsonOption, RigArgument, TraceOption
+from packhal.hal import ConfigError
+from packhal.tools.commands.options import AdcArgument, JsonOption, RigArgument, TraceOption
+
+_POINTS = 101
+_POINTS_BY_HAND = 11
 
 OutOption = Annotated[
     Path | None,
@@ -18,10 +22,7 @@ ForceOption = Annotated[bool, typer.Option("--force", help="Replace files that e
 
 def noise(
     rig: RigArgument,
-    board: Annotated[
-        str | None,
-        typer.Argument(metavar="BOARD", help="By default the rig's main current sensor."),
-    ] = None,
+    board: AdcArgument = None,
     rate: Annotated[
         list[float] | None,
         typer.Option("--rate", metavar="SPS", help="Only this data rate; can be repeated."),
@@ -35,19 +36,17 @@ def noise(
     trace: TraceOption = None,
 ) -> None:
     """Mean, RMS, ENOB and a histogram at each data rate. Short the inputs to ground first."""
-    from packhal.tools.bench.noise import Request, run_noise
+    from packhal.tools.bench.noise import run_noise
+    from packhal.tools.capture.formats import check_output
+    from packhal.tools.capture.recorder import choose_board
     from packhal.tools.rig.loading import load_rig
 
-    request = Request(
-        board=board,
-        rates_sps=rate or (),
-        samples=samples,
-        out=out,
-        force=force,
-        json=json,
-        trace=trace,
-    )
-    run_noise(load_rig(rig), request)
+    loaded = load_rig(rig)
+    board = choose_board(loaded.settings, board)
+    table, plot = _table_and_plot(out, f"noise-{board}", force)
+    samples_file = check_output(table.with_stem(f"{table.stem}-samples"), force)
+    files = {"file": table, "samples_file": samples_file, "plot": plot}
+    run_noise(loaded, board, rate or (), samples, files, json, trace)
 
 
 def sweep(
@@ -91,25 +90,47 @@ def sweep(
 
     Without --source and --meter, a person sets each point; a simulated rig sets its own.
     """
-    from packhal.tools.bench.sweep_command import Request, run_sweep
+    from packhal.tools.bench.plans import choose_channel, make_plan
+    from packhal.tools.bench.sweep import run_sweep
     from packhal.tools.rig.loading import load_rig
+    from packhal.tools.rig.opening import connect
 
-    request = Request(
-        source=source,
-        meter=meter,
-        by_hand=by_hand,
-        low=low,
-        high=high,
-        count=count,
-        samples=samples,
-        rate_sps=rate,
-        out=out,
-        force=force,
-        yes=yes,
-        json=json,
-        trace=trace,
-    )
-    run_sweep(load_rig(rig), channel, request)
+    loaded, addresses = load_rig(rig), None
+    if source is not None or meter is not None:
+        if source is None or meter is None or by_hand:
+            raise ConfigError(
+                "give both --source and --meter, or neither and set each point by hand"
+            )
+        if loaded.settings.simulated:
+            raise ConfigError("a simulated rig sets its own input: leave out --source and --meter")
+        addresses = source, meter
+    by_hand = by_hand or not (addresses or loaded.settings.simulated)
+    chosen = choose_channel(loaded.settings, channel, instruments=bool(addresses))
+    table, plot = _table_and_plot(out, f"sweep-{chosen.name}", force)
+    with connect(loaded, trace=trace) as opened:
+        plan = make_plan(
+            chosen,
+            opened.calibration,
+            count=count or (_POINTS_BY_HAND if by_hand else _POINTS),
+            addresses=addresses,
+            low=low,
+            high=high,
+            samples=samples,
+            rate_sps=rate,
+        )
+        run_sweep(opened, plan, table, plot, by_hand=by_hand, yes=yes, json=json)
+
+
+def _table_and_plot(out: Path | None, stem: str, force: bool) -> tuple[Path, Path]:
+    from packhal.tools.capture.formats import check_output, dated_csv
+    from packhal.tools.plotting import check_plot
+
+    if out is not None and out.suffix.lower() != ".csv":
+        raise ConfigError(f"--out must end in .csv, not {out}; the plot goes beside it")
+    table = check_output(out or dated_csv(stem), force)
+    plot = check_output(table.with_suffix(".png"), force)
+    check_plot(plot)
+    return table, plot
 
 
 def register(app: typer.Typer) -> None:

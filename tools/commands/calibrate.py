@@ -69,8 +69,10 @@ def calibrate(
     elif forget:
         procedure.forget(loaded, channel, json)
     else:
-        request = procedure.Request(
-            points=points,
+        procedure.calibrate(
+            loaded,
+            channel,
+            table=points,
             options=table_options(column, unit, decimal),
             method=Method(method) if method else None,
             count=count,
@@ -79,7 +81,6 @@ def calibrate(
             json=json,
             trace=trace,
         )
-        procedure.calibrate(loaded, channel, request)
 
 
 def register(app: typer.Typer) -> None:

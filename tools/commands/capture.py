@@ -8,15 +8,12 @@ import typer
 
 from packhal.hal import ConfigError
 from packhal.tools.commands.duration import ForOption
-from packhal.tools.commands.options import JsonOption, RigArgument, TraceOption
+from packhal.tools.commands.options import AdcArgument, JsonOption, RigArgument, TraceOption
 
 
 def capture(
     rig: RigArgument,
-    board: Annotated[
-        str | None,
-        typer.Argument(metavar="BOARD", help="By default the rig's main current sensor."),
-    ] = None,
+    board: AdcArgument = None,
     out: Annotated[
         Path | None,
         typer.Option(
@@ -49,24 +46,43 @@ def capture(
 ) -> None:
     """Stream an ADC to a file, until a count, a time or Ctrl-C."""
     from packhal.tools.capture import recorder
+    from packhal.tools.capture.formats import check_output, dated_csv
+    from packhal.tools.insulation import check_bridge
     from packhal.tools.rig.loading import load_rig
 
     if duration_s == math.inf:
         raise ConfigError("--for must be a time that ends; leave it out to go on until Ctrl-C")
     loaded = load_rig(rig)
-    if loaded.settings.simulated and not insulation and count is None and duration_s is None:
+    suffix = out.suffix.lower() if out else ".csv"
+    if insulation:
+        check_bridge(loaded)
+        if count or duration_s or rate:
+            raise ConfigError(
+                "--insulation sets its own pace: leave out --samples, --for and --rate"
+            )
+        if board is not None and not recorder.is_bridge(loaded.settings, board):
+            raise ConfigError(f"{board!r:.60} is not this rig's insulation bridge")
+        if suffix != ".csv":
+            raise ConfigError(f"with --insulation, --out must end in .csv, not {out}")
+        path = check_output(out or dated_csv("capture-insulation"), force)
+        recorder.capture_insulation(loaded, path, json, trace)
+        return
+    if loaded.settings.simulated and count is None and duration_s is None:
         raise ConfigError("a simulation runs as fast as it can: give --samples or --for")
-    request = recorder.Request(
-        board=board,
-        out=out,
+    board = recorder.choose_board(loaded.settings, board)
+    if suffix not in (".csv", ".npy"):
+        raise ConfigError(f"--out must end in .csv or .npy, not {out}")
+    path = check_output(out or dated_csv(f"capture-{board}"), force)
+    recorder.capture(
+        loaded,
+        board,
+        path,
         count=count,
         duration_s=duration_s,
         rate_sps=rate,
-        force=force,
         json=json,
         trace=trace,
     )
-    (recorder.capture_insulation if insulation else recorder.capture)(loaded, request)
 
 
 def register(app: typer.Typer) -> None:

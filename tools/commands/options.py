@@ -12,3 +12,6 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, one object
 TraceOption = Annotated[
     Path | None, typer.Option("--trace", metavar="FILE", help="Record all bus traffic in FILE.")
 ]
+AdcArgument = Annotated[
+    str | None, typer.Argument(metavar="BOARD", help="By default the rig's main current sensor.")
+]

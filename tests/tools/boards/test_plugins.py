@@ -1,3 +1,7 @@
+import re
+from abc import ABC
+from typing import Generic
+
 import pytest
 
 from packhal import open_rig
@@ -7,6 +11,8 @@ from packhal.fakes.ftdi import FakeAdapter, FakeUsb
 from packhal.fakes.tida00449 import FakeTIDA00449
 from packhal.hal import ConfigError, DataError
 from packhal.hal.trace import Replay
+from packhal.tools.plugin import Board
+from packhal.tools.rig.loading import load_rig
 from support.rigs import PACK, SIMULATED_PACK, write_rig
 
 NAME = "tmp117_temperature_c"
@@ -136,8 +142,10 @@ def test_a_wrong_rig_is_refused_by_run_and_doctor(example, tmp_path, packhal, ol
         ("Damp = 5", "is no subclass of"),
         (SOURCE.replace("def probes", "def probe"), "does not define probes"),
         (SOURCE.replace("table_type = Table", "table_type = dict"), "table_type"),
+        (SOURCE + "    def make_safe(self): pass", "Damp.make_safe: packhal uses that name"),
+        (SOURCE + "class Damp(type('Mix', (), {'rank': 1}), Damp): pass", "call it _rank"),
     ],
-    ids=["import", "syntax", "exit", "no board", "no probes", "no table"],
+    ids=["import", "syntax", "exit", "no board", "no probes", "no table", "hook", "mixed-in hook"],
 )
 def test_a_broken_one_stops_only_a_rig_that_uses_it(install, tmp_path, packhal, source, cause):
     install("damp_board", {"damp": "damp_board:Damp"}, source)
@@ -159,6 +167,7 @@ def test_a_broken_one_stops_only_a_rig_that_uses_it(install, tmp_path, packhal, 
         ("return [Probe", "return 5 or [Probe", "TypeError"),
         ('"air_pct"', '"Air/#"', "must begin with a small letter"),
         ("41.5", "41.5, period_s=0", "period_s must be above 0"),
+        ("return [Probe", "self.sensors = []; return [Probe", "call it _sensors"),
         ("def simulate", "def fake", "has no fake"),
     ],
 )
@@ -167,6 +176,12 @@ def test_a_bug_in_one_is_named_without_a_traceback(install, tmp_path, packhal, o
     outcome = packhal("read", write_rig(tmp_path, SIMULATED_PACK + "[damp]"))
     assert outcome.status
     assert cause in outcome.err
+
+
+def test_no_name_that_begins_with_an_underscore_is_taken():
+    board = load_rig("demo").settings.parts()["tida00449"]
+    taken = {*dir(Board), *vars(board)} - {*dir(ABC), *dir(Generic)}
+    assert [name for name in taken if re.match("_[a-z]", name)] == []
 
 
 def test_a_reading_of_any_unit_is_shown_and_held_to_its_limit(install, tmp_path, packhal):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, model_validator
 
 from packhal.bms.probes import Probe
 from packhal.drivers.ads1259 import ADS1259, Settings
@@ -12,21 +12,16 @@ from packhal.fakes.ads1259 import FakeADS1259
 from packhal.fakes.spi import FakeSPI
 from packhal.hal.trace.recorder import Namer
 from packhal.tools.boards.board import Board, InitChoices
-from packhal.tools.boards.chips import ScaledChannel, name_ads1259
-from packhal.tools.boards.connection import SIMULATED, SPIConnection
-from packhal.tools.boards.settings import Averages, Name, under_key
+from packhal.tools.boards.chips import ADS1259Link, ScaledChannel, name_ads1259
+from packhal.tools.boards.connection import SIMULATED
+from packhal.tools.boards.settings import Name, under_key
 from packhal.tools.boards.world import World
-from packhal.tools.toml import Table
 
 # The supervisor takes a sensor for lost if a reading lasts 2 s.
 _LONGEST_READING_S = 1.0
 
 
-class ADS1259Table(Table):
-    spi: SPIConnection
-    hz: Annotated[float, Field(ge=1e5, le=4e6)] = 2e6
-    rate_sps: PositiveFloat = 60.0
-    averages: Averages = 1
+class ADS1259Table(ADS1259Link):
     reference_v: Annotated[float, Field(ge=0.5, le=5.25)] | None = None
     channels: dict[Name, ScaledChannel] = Field(
         min_length=1,
@@ -45,8 +40,6 @@ class ADS1259Table(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.spi.is_ftdi and self.hz > 2.8e6:
-            raise ValueError("with FTDI, hz must be at most 2.8e6: a pulse is a third of a period")
         with under_key("rate_sps"):
             reading_s = self.averages * self.settings.conversion_s
         if reading_s > _LONGEST_READING_S:

@@ -20,7 +20,7 @@ from packhal.fakes.bq769x0 import FakeBQ769x0
 from packhal.fakes.i2c import FakeI2C
 from packhal.fakes.pack import ReplayPack
 from packhal.fakes.pin import FakePin
-from packhal.hal import ConfigError, I2CDevice
+from packhal.hal import ConfigError
 from packhal.hal.diagnosis import Finding
 from packhal.hal.trace.recorder import Namer
 from packhal.tools.boards.board import Check, InitChoices
@@ -105,9 +105,9 @@ shunt_ohm = {choices.shunt_ohm:g}
 
     @property
     def _calibrated_ohm(self) -> float:
-        if self._rig is None:
+        if self.rig_if_open is None:
             return self.shunt_ohm
-        return self._rig.calibration.shunt_ohm("tida00449.shunt", self.shunt_ohm)
+        return self.rig_if_open.calibration.shunt_ohm("tida00449.shunt", self.shunt_ohm)
 
     def open(self) -> BQ769x0:
         table, thermistor = self.table, NTC_103AT
@@ -160,7 +160,7 @@ shunt_ohm = {choices.shunt_ohm:g}
             super().take_reading(reading)
 
     def checks(self) -> list[Check]:
-        return [self._check_monitor, self._check_fet_sensor]
+        return [partial(check_monitor, self, self.part), self._check_fet_sensor]
 
     def make_safe(self) -> SafeState:
         fets = make_safe(self.driver, keep_discharge=self.pack.keep_discharge)
@@ -183,12 +183,6 @@ shunt_ohm = {choices.shunt_ohm:g}
             nominal_ohm=self.shunt_ohm,
         )
         return [shunt]
-
-    def _check_monitor(self) -> Iterator[Finding]:
-        def open_at(address: int) -> I2CDevice:
-            return self.rig.backend.i2c(f"tida00449.i2c@{address:#04x}", self.table.i2c, address)
-
-        return check_monitor(self, self.part, self.shunt_ohm, open_at)
 
     def _check_fet_sensor(self) -> Iterator[Finding]:
         with step("LMT01", "correct the rig file"):

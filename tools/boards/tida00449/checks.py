@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 from packhal.drivers.bq769x0 import BQ769x0, conversions, registers
@@ -31,13 +32,11 @@ _WAKE = (
 )
 
 
-def check_monitor(
-    board: MonitorBoard[Any, BQ769x0],
-    part: Part,
-    shunt_ohm: float,
-    open_at: Callable[[int], I2CDevice],
-) -> Iterator[Finding]:
-    """`open_at` opens its bus at another address."""
+def check_monitor(board: MonitorBoard[Any, BQ769x0], part: Part) -> Iterator[Finding]:
+    @cache
+    def open_at(address: int) -> I2CDevice:
+        return board.rig.backend.i2c(f"tida00449.i2c@{address:#04x}", board.table.i2c, address)
+
     limits = board.limits()
     # Pull-ups on the chip's own regulator leave the lines low while it sleeps.
     with step("answers", f"press the boot button, S1. If that does not help, {_CHECK_BUS}"):
@@ -57,7 +56,7 @@ def check_monitor(
         yield check_cells(readings, limits)
     unfitted = "check its leads; if none is fitted there, list the TS pins in use in thermistors"
     yield from check_temperatures(readings, limits, unfitted)
-    yield _check_current(readings, shunt_ohm)
+    yield _check_current(readings, board.table.shunt_ohm)
 
 
 def _start(monitor: BQ769x0, part: Part, open_at: Callable[[int], I2CDevice]) -> None:
@@ -76,13 +75,10 @@ def _start(monitor: BQ769x0, part: Part, open_at: Callable[[int], I2CDevice]) ->
 
 def _identify(open_at: Callable[[int], I2CDevice]) -> Part | None:
     """A part that answers as the chip does, found by reading alone."""
-    chips: dict[int, I2CDevice] = {}
     for variant in {(each.address, each.crc): each for each in PARTS.values()}.values():
-        address = variant.address
-        if address not in chips:
-            chips[address] = open_at(address)
+        chip = open_at(variant.address)
         try:
-            Link(chips[address], variant).confirm_variant()
+            Link(chip, variant).confirm_variant()
         except (BusError, DataError):
             continue
         return variant

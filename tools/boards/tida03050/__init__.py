@@ -19,14 +19,12 @@ from packhal.tools.boards.adc import AdcBoard, NoiseSamples, Source
 from packhal.tools.boards.board import Check, InitChoices
 from packhal.tools.boards.calibration import Channel
 from packhal.tools.boards.checks import CHECK_SPI, step, verdict
-from packhal.tools.boards.chips import LMT01Table, name_ads1259
-from packhal.tools.boards.connection import PinConnection, SPIConnection
+from packhal.tools.boards.chips import ADS1259Link, LMT01Table, name_ads1259
+from packhal.tools.boards.connection import PinConnection
 from packhal.tools.boards.results import Reading
-from packhal.tools.boards.settings import Averages
 from packhal.tools.boards.tida03050.bench import Conversions, channels, measure_noise, open_stream
 from packhal.tools.boards.world import World, sensed_current_a
 from packhal.tools.tables import read_shunt_table
-from packhal.tools.toml import Table
 
 _TEMPERATURE_PERIOD_S = 1.0
 _CALIBRATION_SAMPLES = 128  # TI's count.
@@ -48,12 +46,8 @@ spare = "GPIO26"  # any unused pin; leave it unconnected
 }
 
 
-class TIDA03050Table(Table):
-    spi: SPIConnection
-    hz: Annotated[float, Field(ge=1e5, le=4e6)] = 2e6
+class TIDA03050Table(ADS1259Link):
     drdy: PinConnection | None = None
-    rate_sps: PositiveFloat = 60.0
-    averages: Averages = 1
     shunt_ohm: PositiveFloat = 37.5e-6
     amplifier_limit_v: Annotated[float, Field(gt=0, le=2.5)] = AMPLIFIER_LIMIT_V
     shunt_table: str | None = None
@@ -69,10 +63,7 @@ class TIDA03050Table(Table):
         if any(drifts) and self.lmt01 is None:
             raise ValueError("compensating the shunt needs its temperature: add [tida03050.lmt01]")
         drdy, spi = self.drdy, self.spi
-        if spi.is_ftdi and self.hz > 2.8e6:
-            raise ValueError("with FTDI, hz must be at most 2.8e6: a pulse is a third of a period")
-        on_ftdi = drdy is not None and (spi.is_ftdi or drdy.is_ftdi)
-        if on_ftdi and drdy is not None and (drdy.device, drdy.pin) != (spi.device, "D5"):
+        if drdy and (spi.is_ftdi or drdy.is_ftdi) and (drdy.device, drdy.pin) != (spi.device, "D5"):
             raise ValueError("with FTDI, drdy must be pin D5 of the same port as spi")
         return self
 
@@ -180,9 +171,6 @@ pulses = "{pulses}"
             fake.current_a, fake.source_v = 0.0, value
         else:
             fake.current_a = -value if self.table.reverse_current else value
-
-    def true_shunt_ohm(self, fake: FakeTIDA03050) -> float:
-        return fake.true_shunt_ohm
 
     def set_rate(self, rate_sps: float) -> None:
         self.driver.set_rate(rate_sps)

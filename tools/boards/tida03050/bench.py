@@ -13,7 +13,7 @@ from packhal.drivers.ads1259 import RATES_SPS, Settings
 from packhal.drivers.boards.correction import Correction
 from packhal.drivers.boards.tida03050 import AMPLIFIER_LIMIT_V, TIDA03050, CurrentStream
 from packhal.hal import OutOfRangeError
-from packhal.tools.boards.adc import BLOCK_S, FLAG_COLUMNS, NoiseSamples, Rows
+from packhal.tools.boards.adc import BLOCK_S, FLAG_COLUMNS, NoiseSamples, Rows, Source
 from packhal.tools.boards.calibration import (
     ACROSS_SHUNT,
     IN_SERIES,
@@ -173,10 +173,10 @@ def _shunt_blocks(board: TIDA03050, rate_sps: float, samples: int) -> Iterator[N
             yield block.shunt_v
 
 
-class Conversions:
-    """A `Source`, at the pace of the ADC."""
+class Conversions(Source):
+    """At the pace of the ADC."""
 
-    dtype: np.dtype[np.void] = np.dtype(
+    dtype = np.dtype(
         [
             *((name, "<f8") for name in ("time_s", "current_a", "shunt_v", "temperature_c")),
             ("compensated", "u1"),
@@ -188,9 +188,7 @@ class Conversions:
         self._stream = stream
         self._block = math.ceil(BLOCK_S * rate_sps)
         self._lost_after = (0, False)
-        self.nominal_sps: float | None = rate_sps
-        self.corrupted = 0
-        self.warning: str | None = None
+        self.nominal_sps = rate_sps
 
     def read(self, most: int) -> Rows:
         block = self._stream.read(min(most, self._block))

@@ -8,7 +8,7 @@ import numpy as np
 from packhal.bms.calibration import Method
 from packhal.drivers.boards.tipd201 import TIPD201
 from packhal.hal import Clock, ConfigError, OutOfRangeError
-from packhal.tools.boards.adc import BLOCK_S, FLAG_COLUMNS, NoiseSamples, Rows
+from packhal.tools.boards.adc import BLOCK_S, FLAG_COLUMNS, NoiseSamples, Rows, Source
 from packhal.tools.boards.calibration import (
     HIGH_VOLTAGE,
     IN_SERIES,
@@ -98,10 +98,10 @@ def measure_noise(board: TIPD201, shunt_ohm: float, samples: int) -> Iterator[No
         yield NoiseSamples(label, shown_in, joined, span * _SPAN_V[label])
 
 
-class Scans:
-    """A `Source`. The ADC converts only while it is clocked: in bursts, or at the host's pace."""
+class Scans(Source):
+    """The ADC converts only while it is clocked: in bursts, or at the host's pace."""
 
-    dtype: np.dtype[np.void] = np.dtype(
+    dtype = np.dtype(
         [*((name, "<f8") for name in ("time_s", "current_a", "battery_v")), *FLAG_COLUMNS]
     )
 
@@ -118,8 +118,6 @@ class Scans:
         self._ended_s: float | None = None
         self._next_slot = 0
         self.nominal_sps = rate_sps
-        self.corrupted = 0
-        self.warning: str | None = None
 
     def read(self, most: int) -> Rows:
         rate_sps = self.nominal_sps
