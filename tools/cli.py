@@ -1,10 +1,10 @@
 """The `packhal` command."""
 
-import importlib
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,27 +14,39 @@ from typer.core import TyperGroup
 from packhal import __version__
 from packhal.hal import ConfigError, PackhalError, UnavailableError
 from packhal.hal.extras import pip_install
+from packhal.tools.commands import bench, gauge, insulation
+from packhal.tools.commands.calibrate import calibrate
+from packhal.tools.commands.capture import capture
+from packhal.tools.commands.clear import clear
+from packhal.tools.commands.doctor import doctor
+from packhal.tools.commands.events import events
+from packhal.tools.commands.export import export
+from packhal.tools.commands.init import init
+from packhal.tools.commands.operate import off, on, reload, set_charge
+from packhal.tools.commands.plot import plot
+from packhal.tools.commands.read import read
+from packhal.tools.commands.run import run
+from packhal.tools.commands.safe import safe, ship
+from packhal.tools.commands.watch import watch
 from packhal.tools.signals import interrupt_on_console_close
 from packhal.tools.terminal import prepare_streams, printable
 
-_COMMAND_MODULES = (
-    "init",
-    "doctor",
-    "read",
-    "run",
-    "watch",
-    "events",
-    "export",
-    "plot",
-    "clear",
-    "operate",
-    "safe",
-    "capture",
-    "calibrate",
-    "bench",
-    "gauge",
-    "insulation",
+_Command = Callable[..., None]
+
+_COMMANDS: Sequence[_Command] = (
+    *(init, doctor, read, run),
+    *(watch, events, export, plot),
+    *(clear, off, on, reload, safe, ship),
+    *(capture, calibrate),
 )
+_GROUPS: dict[str, tuple[str, dict[str, _Command]]] = {
+    "bench": ("TI's noise and accuracy tests.", {"noise": bench.noise, "sweep": bench.sweep}),
+    "gauge": (
+        "Fit a cell model, run the gauge over a log, or set the charge.",
+        {"fit": gauge.fit, "replay": gauge.replay, "set": set_charge},
+    ),
+    "insulation": ("Insulation resistance from recorded data.", {"solve": insulation.solve}),
+}
 # Typer passes its validator's words on, and they differ between its releases.
 _PLAIN_WORDS = {
     r"Input should be a valid integer.*|.* is not a valid integer.*": "give a whole number",
@@ -91,9 +103,20 @@ def build_app() -> typer.Typer:
         RIG is a TOML rig file, or a simulated rig: demo or demo-hv.
         """
 
-    for name in _COMMAND_MODULES:
-        importlib.import_module(f"packhal.tools.commands.{name}").register(app)
+    for command in _COMMANDS:
+        app.command()(command)
+    for name, (about, commands) in _GROUPS.items():
+        group = typer.Typer(help=about, no_args_is_help=True, rich_markup_mode=None)
+        for word, command in commands.items():
+            group.command(word)(command)
+        app.add_typer(group, name=name)
     return app
+
+
+@cache
+def _parser() -> Callable[..., object]:
+    """Typer would work it out from the signatures again at each call of `main`."""
+    return typer.main.get_command(build_app())
 
 
 def main(args: Sequence[str] | None = None) -> int:
@@ -121,7 +144,7 @@ def main(args: Sequence[str] | None = None) -> int:
 def _call(args: Sequence[str] | None) -> int:
     try:
         with interrupt_on_console_close():
-            build_app()(args=args, prog_name="packhal")
+            _parser()(args=args, prog_name="packhal")
     except SystemExit as ending:
         return int(ending.code or 0)
     except ImportError:

@@ -131,10 +131,3 @@ def _table_and_plot(out: Path | None, stem: str, force: bool) -> tuple[Path, Pat
     plot = check_output(table.with_suffix(".png"), force)
     check_plot(plot)
     return table, plot
-
-
-def register(app: typer.Typer) -> None:
-    bench = typer.Typer(help="TI's noise and accuracy tests.", no_args_is_help=True)
-    bench.command()(noise)
-    bench.command()(sweep)
-    app.add_typer(bench, name="bench")

@@ -81,7 +81,3 @@ def calibrate(
             json=json,
             trace=trace,
         )
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(calibrate)

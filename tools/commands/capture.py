@@ -83,7 +83,3 @@ def capture(
         json=json,
         trace=trace,
     )
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(capture)

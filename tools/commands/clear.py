@@ -53,7 +53,3 @@ def clear(
         done = f"no service is running, so {names} is released for the next run to recover"
     if not json:
         print(printable(f"{'SIMULATED: ' * info.simulated}{info.name}: {done}; {left}"))
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(clear)

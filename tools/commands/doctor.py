@@ -42,7 +42,3 @@ def doctor(
             print(line, flush=True)
     if not all(result.finding.ok for result in kept):
         raise typer.Exit(1)
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(doctor)

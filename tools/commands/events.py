@@ -41,7 +41,3 @@ def events(
             shown_run = event.run
             print(printable(f"Run {shown_run}"))
         print(describe_stored_event(event))
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(events)

@@ -81,7 +81,3 @@ def export(
             print(json_line({"file": str(path), "rows": rows, "simulated": simulated}))
         elif path is not None:
             print(printable(f"{'SIMULATED: ' * simulated}{rows} rows in {path}"))
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(export)

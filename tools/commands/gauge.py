@@ -8,7 +8,6 @@ from typing import Annotated, Literal
 import typer
 
 from packhal.hal import ConfigError
-from packhal.tools.commands.operate import set_charge
 from packhal.tools.commands.options import JsonOption
 from packhal.tools.commands.table_options import (
     ColumnOption,
@@ -181,15 +180,3 @@ def _check_outputs(
         refuse_unrelated_picture(plot)
     if out:
         refuse_unrelated(out, mark, what)
-
-
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(
-        help="Fit a cell model, run the gauge over a log, or set the charge.",
-        no_args_is_help=True,
-        rich_markup_mode=None,
-    )
-    group.command()(fit)
-    group.command()(replay)
-    group.command("set")(set_charge)
-    app.add_typer(group, name="gauge")

@@ -79,7 +79,3 @@ def init(
     print(f"Wrote {name}. Read it through, then check the wiring with: packhal doctor {word}")
     if to_do:
         print("You have to fill in:", *(f"  {printable(line)}" for line in to_do), sep="\n")
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(init)

@@ -94,13 +94,3 @@ def solve(
 def _given(**options: float | None) -> dict[str, float]:
     """The library keeps the defaults, and is too slow to import just to show them."""
     return {name: value for name, value in options.items() if value is not None}
-
-
-def register(app: typer.Typer) -> None:
-    group = typer.Typer(
-        help="Insulation resistance from recorded data.",
-        no_args_is_help=True,
-        rich_markup_mode=None,
-    )
-    group.command()(solve)
-    app.add_typer(group, name="insulation")

@@ -148,8 +148,3 @@ def _report(reader: "StoreReader", json: bool, words: str, **fields: object) -> 
         )
     else:
         print(printable(f"{'SIMULATED: ' * info.simulated}{info.name}: {words}"))
-
-
-def register(app: typer.Typer) -> None:
-    for command in (off, on, reload):
-        app.command()(command)

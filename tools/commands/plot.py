@@ -49,7 +49,3 @@ def plot(
     result = {"file": str(out), "run": chosen.number, "samples": samples, "simulated": simulated}
     words = f"{'SIMULATED: ' * simulated}{samples} samples of {runs} in {out}"
     print(json_line(result) if json else printable(words))
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(plot)

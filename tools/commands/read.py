@@ -36,7 +36,3 @@ def read(
         print(line)
     if reading.failures:
         raise PackhalError("\n".join(reading.failures))
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(read)

@@ -130,7 +130,3 @@ def _speed_factor(speed: str) -> float | None:
     if not 0.01 <= factor < math.inf:
         raise ConfigError(f"--speed takes max or a number from 0.01 up, not {speed!r}")
     return factor
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(run)

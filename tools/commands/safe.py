@@ -81,8 +81,3 @@ def _report(state: Mapping[str, object], simulated: bool, json: bool) -> None:
     print(f"{'SIMULATED: ' * simulated}{', '.join(said) or 'this rig has nothing to switch'}")
     if state.get("discharge_fet"):
         print("The pack stays ON, as keep_discharge asks. Only the monitor's own trips protect it.")
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(safe)
-    app.command()(ship)

@@ -3,8 +3,6 @@
 import math
 from contextlib import suppress
 
-import typer
-
 from packhal.tools.commands.duration import ForOption
 from packhal.tools.commands.options import JsonOption
 from packhal.tools.commands.store_options import OptionalRig, StoreOption
@@ -31,7 +29,3 @@ def watch(
     with suppress(KeyboardInterrupt):
         for line in follow(watcher, duration_s, json):
             print(line, flush=True)
-
-
-def register(app: typer.Typer) -> None:
-    app.command()(watch)
