@@ -14,6 +14,7 @@ from packhal.fakes.tida00449 import FakeTIDA00449
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.schema import RigFile
 from packhal.tools.toml import table_at
+from support.lab import quick_plots  # noqa: F401
 from support.linux.programs import open_pi
 from support.rigs import SIMULATED_PACK, write_rig
 
@@ -77,6 +78,7 @@ def commands(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
+@pytest.mark.usefixtures("quick_plots")
 def test_commands(page, packhal):
     """Those on a demo run. For the others, which need a user's files or boards, the flags exist."""
     for args in commands(page):
@@ -84,6 +86,8 @@ def test_commands(page, packhal):
             args = [*args, "--help"]
         elif args[0] == "run":
             args = [*args, "--speed", "max", *(() if "--for" in args else ("--for", 3))]
+        elif args[:2] == ["bench", "sweep"]:
+            args = [*args, "--count", 5]
         outcome = packhal(*args)
         assert outcome.status == 0, (args, outcome.err)
 

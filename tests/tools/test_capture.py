@@ -1,5 +1,4 @@
 import signal
-import subprocess
 import sys
 from pathlib import Path
 
@@ -150,21 +149,19 @@ def test_a_signal_leaves_what_was_taken(capture, boards, number, limit):
 
 
 @pytest.mark.parametrize("name", ["out.csv", "out.npy"])
-def test_a_full_disk_is_a_clear_error_and_leaves_whole_rows(name):
-    pytest.importorskip("resource")
-    program = (
-        "import resource, sys; from packhal.tools.cli import main; sys.dont_write_bytecode = True\n"
-        "resource.setrlimit(resource.RLIMIT_FSIZE, (60_001, 60_001)); sys.exit(main(sys.argv[1:]))"
-    )
-    args = ["capture", "demo-hv", "tipd201", "--samples", "9000", "--out", name]
-    result = subprocess.run([sys.executable, "-c", program, *args], capture_output=True, text=True)
-    assert (result.returncode, result.stderr) == (
-        1,
-        f"packhal: cannot write {name}: File too large\n",
-    )
+def test_a_full_disk_is_a_clear_error_and_leaves_whole_rows(packhal, monkeypatch, name):
+    resource = pytest.importorskip("resource")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # It would be cut short too.
+    usual = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (60_001, usual[1]))
+    try:
+        result = packhal("capture", "demo-hv", "tipd201", "--samples", 9000, "--out", name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert (result.status, result.err) == (1, f"packhal: cannot write {name}: File too large\n")
     rows = np.load(name) if name == "out.npy" else np.loadtxt(name, delimiter=",", skiprows=1)
     assert len(rows) == 1024
-    assert "1024 samples" in result.stdout
+    assert "1024 samples" in result.out
 
 
 @pytest.mark.parametrize(
@@ -188,8 +185,9 @@ def test_a_bad_call_writes_nothing(packhal, args, message):
     assert [path.read_text() for path in Path().iterdir()] == ["kept"]
 
 
-@pytest.mark.parametrize(("rate", "seconds"), [(10, 7), (14400, 0.05)])
+@pytest.mark.parametrize(("rate", "seconds"), [(10, 5.6), (14400, 0.05)])
 def test_through_pyftdi_with_the_thermometer_beside_the_stream(packhal, folder, rate, seconds):
+    """One reading of the temperature serves for 5 s."""
     rig = init_rig(folder, "ftdi", ["tida03050"])
     edit_rig(rig, "[tida03050]", "[tida03050]\nshunt_ppm_per_k = 108")
     with on_ftdi(rig) as wired:

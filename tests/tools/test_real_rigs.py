@@ -43,12 +43,13 @@ def wired(host, rig):
     assert boards.violations == []
 
 
-def hasten_insulation(rig):
-    """The usual first measurement lasts 4.4 s, and an emulated adapter takes twice as long."""
-    with rig.open("a", encoding="utf-8") as stream:
-        stream.write(
-            "[insulation]\nmin_phase_s = 0.3\nmax_phase_s = 0.3\nsample_period_s = 0.014\n"
-        )
+def hasten(rig):
+    """The usual first insulation measurement lasts 4.4 s, and each bit on a bus is emulated."""
+    text = rig.read_text(encoding="utf-8")
+    for board, averages in (("[tipd201]", 8), ("[tida01513]", 2)):
+        text = text.replace(board, f"{board}\naverages = {averages}")
+    text += "[insulation]\nmin_phase_s = 0.3\nmax_phase_s = 0.3\nsample_period_s = 0.014\n"
+    rig.write_text(text, encoding="utf-8")
 
 
 def records(outcome):
@@ -107,7 +108,7 @@ def test_doctor_read_capture_and_safe(tmp_path, host, chosen):
 @each_choice
 def test_run_on_ftdi(tmp_path, chosen):
     rig = init_rig(tmp_path, "ftdi", chosen)
-    hasten_insulation(rig)
+    hasten(rig)
     with wired("ftdi", rig) as (boards, run):
         seconds = 3.6 if "tida00449" in chosen else 1.6
         last = records(run("run", rig, "--json", "--for", seconds))[-1]
@@ -140,12 +141,12 @@ def test_a_wrong_polarity_of_an_enable_line_is_refused_too(tmp_path):
 def test_run_on_ftdi_outlives_an_unplugged_adapter(tmp_path):
     chosen = ("tida00449", "tida03050", "tida01513")
     rig = init_rig(tmp_path, "ftdi", chosen)
-    hasten_insulation(rig)
+    hasten(rig)
     with wired("ftdi", rig) as (boards, run):
         for adapter in boards.adapters.values():
             boards.clock.call_at(1.5, adapter.unplug)
             boards.clock.call_at(4.5, adapter.replug)
-        seen = records(run("run", rig, "--json", "--for", 12))
+        seen = records(run("run", rig, "--json", "--for", 10.4))
         lost = [record for record in seen if 4.0 < record["time_s"] < 4.4]
         assert lost
         for record in lost:
@@ -179,7 +180,7 @@ def in_service(record, chosen):
 @pytest.mark.parametrize("board", ALL_BOARDS)
 def test_run_on_a_pi(tmp_path, board):
     rig = init_rig(tmp_path, "pi", [board])
-    hasten_insulation(rig)
+    hasten(rig)
     with open_pi() as pi:
         boards = wire_pi(pi, rig)
         process = pi.start("run", rig, "--json", "--for", 60)
@@ -193,7 +194,7 @@ def test_run_on_a_pi(tmp_path, board):
 
 def test_run_on_a_pi_keeps_others_off_and_outlives_its_devices(tmp_path):
     rig, trace = init_rig(tmp_path, "pi", ALL_BOARDS), tmp_path / "run.trace"
-    hasten_insulation(rig)
+    hasten(rig)
     serving = partial(in_service, chosen=ALL_BOARDS)
     with open_pi() as pi:
         boards = wire_pi(pi, rig)
