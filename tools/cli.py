@@ -14,14 +14,16 @@ from typer.core import TyperGroup
 from packhal import __version__
 from packhal.hal import ConfigError, PackhalError, UnavailableError
 from packhal.hal.extras import pip_install
-from packhal.tools.commands import bench, gauge, insulation
+from packhal.tools.commands.bench import noise, sweep
 from packhal.tools.commands.calibrate import calibrate
 from packhal.tools.commands.capture import capture
 from packhal.tools.commands.clear import clear
 from packhal.tools.commands.doctor import doctor
 from packhal.tools.commands.events import events
 from packhal.tools.commands.export import export
+from packhal.tools.commands.gauge import fit, replay
 from packhal.tools.commands.init import init
+from packhal.tools.commands.insulation import solve
 from packhal.tools.commands.operate import off, on, reload, set_charge
 from packhal.tools.commands.plot import plot
 from packhal.tools.commands.read import read
@@ -39,14 +41,6 @@ _COMMANDS: Sequence[_Command] = (
     *(clear, off, on, reload, safe, ship),
     *(capture, calibrate),
 )
-_GROUPS: dict[str, tuple[str, dict[str, _Command]]] = {
-    "bench": ("TI's noise and accuracy tests.", {"noise": bench.noise, "sweep": bench.sweep}),
-    "gauge": (
-        "Fit a cell model, run the gauge over a log, or set the charge.",
-        {"fit": gauge.fit, "replay": gauge.replay, "set": set_charge},
-    ),
-    "insulation": ("Insulation resistance from recorded data.", {"solve": insulation.solve}),
-}
 # Typer passes its validator's words on, and they differ between its releases.
 _PLAIN_WORDS = {
     r"Input should be a valid integer.*|.* is not a valid integer.*": "give a whole number",
@@ -105,12 +99,18 @@ def build_app() -> typer.Typer:
 
     for command in _COMMANDS:
         app.command()(command)
-    for name, (about, commands) in _GROUPS.items():
-        group = typer.Typer(help=about, no_args_is_help=True, rich_markup_mode=None)
-        for word, command in commands.items():
-            group.command(word)(command)
-        app.add_typer(group, name=name)
+    _add_group(app, "bench", "TI's noise and accuracy tests.", noise=noise, sweep=sweep)
+    about = "Fit a cell model, run the gauge over a log, or set the charge."
+    _add_group(app, "gauge", about, fit=fit, replay=replay, set=set_charge)
+    _add_group(app, "insulation", "Insulation resistance from recorded data.", solve=solve)
     return app
+
+
+def _add_group(app: typer.Typer, name: str, about: str, **commands: _Command) -> None:
+    group = typer.Typer(help=about, no_args_is_help=True, rich_markup_mode=None)
+    for word, command in commands.items():
+        group.command(word)(command)
+    app.add_typer(group, name=name)
 
 
 @cache

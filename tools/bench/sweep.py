@@ -100,7 +100,7 @@ def _stimulus(rig: Rig, plan: Plan, by_hand: bool, signals: list[str]) -> Iterat
         with stop_on_signals(signals.append):
             yield fake.set
     else:
-        drive = channel.accuracy and channel.accuracy.drive
+        drive = channel.accuracy.drive if channel.accuracy else None
         assert drive is not None
         assert plan.addresses is not None
         # Signals only ask, so that a second Ctrl-C cannot cut the switching off short.
