@@ -16,6 +16,8 @@ _TAU_S = 60.0
 # The cells warm themselves faster than they warm the air round the board.
 _AMBIENT_TAU_S = 900.0
 _DIODE_TAU_S = 2.0
+# A reading of the current may be from before the FET closed.
+_READING_AGE_S = 0.3
 # From the current to the open FET.
 _REACTION_S = 1.0
 _MOST_AHEAD_K = 6.0
@@ -31,6 +33,7 @@ class FetHeat:
         self._time_s: float | None = None
         self._ambient_c: float | None = None
         self._current_a = 0.0
+        self._diode_seen_s = -math.inf
         self._on_diode = [0.0, 0.0]
         """The share of the time, while charging and while discharging."""
         self._measured: deque[tuple[float, float]] = deque()
@@ -57,7 +60,9 @@ class FetHeat:
             self._current_a = current_a
         charge, discharge = fets or (True, True)
         amps = self._current_a if (charge if self._current_a > 0 else discharge) else 0.0
-        on_diode = charge != discharge
+        if charge != discharge:
+            self._diode_seen_s = now_s
+        on_diode = now_s - self._diode_seen_s < _READING_AGE_S
         load = abs(amps) / self._rating_a
         steady_k = load * (_RISE_AT_RATING_K * load + _DIODE_RISE_AT_RATING_K * on_diode)
         self.rise_k -= (steady_k - self.rise_k) * math.expm1(-step_s / _TAU_S)
