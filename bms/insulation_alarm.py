@@ -6,7 +6,7 @@ from collections import deque
 from packhal.bms.insulation import InsulationMonitor, InsulationResult, Status
 from packhal.bms.insulation.solver import weaker_side
 from packhal.bms.probes import Jobs, Mailbox
-from packhal.bms.protection.evidence import Evidence
+from packhal.bms.protection.evidence import Quantities, condition
 from packhal.bms.protection.rule import Opens, Rule
 from packhal.bms.protection.table import sensor_rule
 
@@ -52,7 +52,7 @@ class InsulationAlarm:
         self._changes = _Recurrence(spells=5)
         self._last_fault = (0.0, "")
 
-    def rules(self) -> list[Rule]:
+    def rules(self, retries: int | None = None) -> list[Rule]:
         """Alarms only: opening a FET does not part a battery from the chassis."""
         settings = self._monitor.settings
         return [
@@ -66,6 +66,7 @@ class InsulationAlarm:
                 trip=settings.fault_ohm_per_volt,
                 reset=_RESET_FACTOR * settings.fault_ohm_per_volt,
                 recovery_s=5.0,
+                retries=retries,
             ),
             sensor_rule("insulation_unknown", Opens.NONE, delay_s=8.0),
         ]
@@ -76,20 +77,21 @@ class InsulationAlarm:
     def stop(self) -> None:
         self._monitor.stop()
 
-    def measure(self, now_s: float, evidence: Evidence) -> tuple[InsulationResult | None, str]:
-        """Adds to `evidence`. Returns the newest result, and why it says nothing if it does not."""
+    def measure(self, now_s: float) -> tuple[InsulationResult | None, str, Quantities]:
+        """The newest result, why it says nothing if it does not, and its quantities."""
+        quantities: Quantities = {}
         result, reason = self._results.newest(now_s)
         if result is not None and result.status is Status.UNKNOWN:
             reason = str(result.reason)
         elif result is not None:
-            evidence.quantities["insulation"] = self._quantity(result)
+            quantities["insulation"] = self._quantity(result)
 
         # A result may be replaced before a cycle has seen it.
         missed = self._note_new_results(now_s)
         intermittent = self._faults.holds(now_s)
         if missed or (intermittent and (result is None or result.status is not Status.FAULT)):
             ohm_per_volt, subject = self._last_fault
-            evidence.quantities["insulation"] = (
+            quantities["insulation"] = (
                 ohm_per_volt,
                 f"{subject} during an intermittent fault" if intermittent else subject,
             )
@@ -97,8 +99,8 @@ class InsulationAlarm:
         problem = f"the insulation is unknown: {reason}" if reason else None
         if problem is None and self._changes.holds(now_s) and not intermittent:
             problem = "the insulation keeps changing too briefly to be measured"
-        evidence.add_condition("insulation_unknown", problem)
-        return result, reason
+        quantities["insulation_unknown"] = condition(problem)
+        return result, reason, quantities
 
     def _note_new_results(self, now_s: float) -> bool:
         """Whether one of them is a fault."""

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from typing import Generic, NamedTuple, TypeVar
 
-from packhal.hal import ConfigError, Scheduler, Task
+from packhal.hal import ConfigError, OutOfRangeError, Scheduler, Task
 
 __all__ = ["Probe", "Role"]
 
@@ -16,6 +16,7 @@ _Value = TypeVar("_Value")
 _RETRY_S = 0.2
 _LONGEST_READ_S = 2.0
 _JOIN_TIMEOUT_S = 3.0
+_PROMPT_READ_S = 0.5
 
 
 class Role(StrEnum):
@@ -81,6 +82,8 @@ class Mailbox(Generic[_Value]):
         self._max_age_s = max_age_s
         self._newest: tuple[float, _Value | None, str] = (math.inf, None, "not measured yet")
         self.unseen: deque[_Value] = deque(maxlen=256)
+        self.over_range = False
+        """Whether the last read failed only because the quantity was beyond the sensor."""
 
     def fill(self, clock: Scheduler) -> bool:
         try:
@@ -88,7 +91,9 @@ class Mailbox(Generic[_Value]):
         # Whatever went wrong, the job has to live on, and the cycle has to hear of it.
         except Exception as error:
             self._newest = (clock.now(), None, str(error) or type(error).__name__)
+            self.over_range = isinstance(error, OutOfRangeError)
             return False
+        self.over_range = False
         self._newest = (clock.now(), value, "")
         self.unseen.append(value)
         return True
@@ -99,6 +104,9 @@ class Mailbox(Generic[_Value]):
         if now_s - time_s > self._max_age_s:
             return None, f"no answer for over {self._max_age_s:g} s"
         return value, reason
+
+    def overdue(self, now_s: float) -> bool:
+        return now_s - self._newest[0] > self.period_s + _PROMPT_READ_S
 
 
 class Jobs:
@@ -141,9 +149,18 @@ class ProbeReadings(NamedTuple):
     roles: Mapping[Role, Sequence[str]]
     """The probes that have each role."""
 
+    over_range: set[str]
+    """The probes that are missing because their quantity is beyond them."""
+
+    overdue: set[str]
+    """The probes whose value is too old to time a step by."""
+
+    def name(self, role: Role) -> str:
+        """Of the probe that leads; empty if there is none."""
+        return next(iter(self.roles.get(role, ())), "")
+
     def first(self, role: Role) -> float | None:
-        names = self.roles.get(role)
-        return self.values[names[0]] if names else None
+        return self.values.get(self.name(role))
 
 
 class Probes:
@@ -164,7 +181,7 @@ class Probes:
 
     def collect(self, now_s: float) -> ProbeReadings:
         values: dict[str, float | None] = {}
-        reasons = {}
+        reasons, over_range, overdue = {}, set[str](), set[str]()
         troubles: dict[str, str | None] = dict.fromkeys(self._devices)
         for device, mailboxes in self._devices.items():
             for name, mailbox in mailboxes.items():
@@ -177,5 +194,9 @@ class Probes:
                     value, reason = None, f"it read {value}"
                 if value is None:
                     reasons[name] = troubles[device] = reason
+                    if mailbox.over_range:
+                        over_range.add(name)
+                elif mailbox.overdue(now_s):
+                    overdue.add(name)
                 values[name] = value
-        return ProbeReadings(values, reasons, troubles, self.roles)
+        return ProbeReadings(values, reasons, troubles, self.roles, over_range, overdue)

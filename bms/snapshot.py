@@ -12,7 +12,7 @@ from packhal.bms.limits import CurrentLimits
 
 __all__ = ["Snapshot"]
 
-Contactors = Literal["open", "precharging", "closed"]
+ContactorState = Literal["open", "precharging", "closed"]
 _Value = TypeVar("_Value")
 
 _NO_ESTIMATE = ChargeState()
@@ -35,7 +35,7 @@ class Snapshot:
     """True while closed, as read back."""
 
     discharge_fet: bool | None = None
-    contactors: Contactors | None = None
+    contactors: ContactorState | None = None
     balancing: tuple[int, ...] = ()
 
     faults: tuple[str, ...] = ()
@@ -109,7 +109,9 @@ class Record:
     level: float | None = _from(lambda s: s.level)
     charge_fet: bool | None = _from(lambda s: s.charge_fet, stored=True)
     discharge_fet: bool | None = _from(lambda s: s.discharge_fet, stored=True)
-    contactors: Contactors | None = _from(lambda s: s.contactors, stored=True, entity="Contactors")
+    contactors: ContactorState | None = _from(
+        lambda s: s.contactors, stored=True, entity="Contactors"
+    )
     balancing: tuple[int, ...] = _from(lambda s: s.balancing, stored=True)
     faults: tuple[str, ...] = _from(lambda s: s.faults, stored=True)
     latched: tuple[str, ...] = _from(lambda s: s.latched, stored=True)

@@ -25,6 +25,7 @@ class RigReading:
     pack: PackReadings | None = None
     insulation: InsulationResult | None = None
     sensors: dict[str, float | None] = field(default_factory=dict)
+    contacts: dict[str, bool] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
 
@@ -50,6 +51,8 @@ class RigReading:
                 "balancing": pack.balancing,
                 "alarms": sorted(pack.alarms),
             }
+        if self.contacts:
+            record["contacts"] = {name.split()[0]: on for name, on in self.contacts.items()}
         if self.insulation is not None:
             record["insulation"] = self.insulation.as_record()
         return record | self.leading
@@ -74,6 +77,7 @@ class RigReading:
             rows[label if unit_of(name).symbol and label not in rows else name] = _amount(
                 value, name
             )
+        rows |= {name: "closed" if on else "open" for name, on in self.contacts.items()}
         if rows and self.calibrated_channels:
             rows["calibrated"] = ", ".join(self.calibrated_channels)
         width = max(map(len, rows), default=0)
@@ -96,6 +100,7 @@ def read_once(rig: Rig, *, insulation: bool = False) -> RigReading:
             whole.pack = reading.pack
             whole.reasons |= reading.pack.reasons
         whole.sensors |= {sensor: value for sensor, (value, _) in reading.sensors.items()}
+        whole.contacts |= reading.contacts
         whole.reasons |= reading.reasons
         whole.failures += reading.failures
     whole.leading = _leading(rig, readings)

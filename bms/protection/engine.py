@@ -50,6 +50,10 @@ class Protection:
         for rule in rules:
             self._faults.setdefault(rule.name, Fault(rule)).set_rule(rule)
 
+    def drop_rules(self, names: Iterable[str]) -> None:
+        for name in names:
+            del self._faults[name]
+
     def rule(self, name: str) -> Rule:
         return self._faults[name].rule
 

@@ -31,6 +31,3 @@ class Evidence:
     """None when the monitor could not be read."""
 
     load_present: bool | None = None
-
-    def add_condition(self, name: str, problem: str | None) -> None:
-        self.quantities[name] = condition(problem)

@@ -12,7 +12,8 @@ for program in qemu-system-x86_64 busybox cpio xzcat gcc make; do
         exit 1
     }
 done
-[ $# -gt 0 ] || set -- tests/contract tests/hal/linux/test_guardian.py tests/kernel/guest_*.py
+[ $# -gt 0 ] || set -- tests/contract tests/hal/linux/test_guardian.py tests/kernel/guest_*.py \
+    tests/tools/test_contactors_on_a_pi.py
 
 out=$PWD/build/kernel
 tests/kernel/prepare.sh "$out"

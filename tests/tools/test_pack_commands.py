@@ -43,7 +43,7 @@ def test_demo_hv_raises_the_insulation_alarm(packhal):
     records = packhal("run", "demo-hv", "--for", 21, *FAST).records
     assert records[-1].keys() >= RECORD_KEYS
     assert records[-1]["pack_v"] == pytest.approx(400, abs=15)
-    assert records[-1]["current_a"] == pytest.approx(records[-1]["sensors"]["tida03050_current_a"])
+    assert records[40]["current_a"] == pytest.approx(records[40]["sensors"]["tida03050_current_a"])
     assert [cause for cause, _ in trips(records)] == ["insulation_low"]
 
 

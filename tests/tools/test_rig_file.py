@@ -84,7 +84,7 @@ SHUNT = 'version = 1\n[tida03050]\nspi = "/dev/spidev0.0"\n'
         (SHUNT + '[tida03050.lmt01]\npulses = "GPIO22"', "spare"),
         (SHUNT + 'drdy = "ftdi://ftdi:232h/1#D5"', "pin D5 of the same port"),
         (SHUNT + '[tipd201]\nspi = "/dev/spidev0.0"', "already taken by tipd201.spi"),
-        (SHUNT + "[limits]\nretries = 1", "needs a cell monitor"),
+        (SHUNT + "[limits]\novervoltage_v = 4", "needs a cell monitor"),
         pytest.param("a" + ".a" * 30_000 + " = 1", "nested", id="long-key"),
         pytest.param("a = " + "[" * 30_000, "nested", id="deep-array"),
         pytest.param("# padding\n" * 10_000, "larger than", id="too-large"),

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from packhal.hal import (
-    GuardedOutputs,
     I2CDevice,
     InputPin,
     OutputPin,
     PacedReader,
     PulseInput,
+    RenewableOutputs,
     Scheduler,
     TunableSPIDevice,
     Uart,
@@ -66,9 +66,11 @@ class Backend(Protocol):
     def output_pin(self, key: str, at: Connection) -> OutputPin:
         """It starts low."""
 
+    def input_pin(self, key: str, at: Connection) -> InputPin: ...
+
     def idle_pin(self, key: str, at: Connection) -> InputPin:
         """A switch's line as it is while nothing drives it. Read it before `switches`."""
 
-    def switches(self, key: str, lines: SwitchLines) -> GuardedOutputs: ...
+    def switches(self, key: str, lines: SwitchLines) -> RenewableOutputs: ...
 
     def uart(self, key: str, line: SerialLine) -> Uart: ...

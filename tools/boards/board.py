@@ -161,6 +161,9 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
     def set_input(self, fake: Any, channel: Channel, value: float) -> None:
         """Apply a perfect source to a channel of its fake."""
 
+    def follow_world(self, fake: Any, world: World) -> None:
+        """Make inputs of its fake that began as constants follow the battery."""
+
     def play_demo(self, fake: Any, world: World) -> None:
         """Start its part of the demo's script."""
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, model_validator
 
-from packhal.bms.probes import Probe
+from packhal.bms.probes import Probe, Role
 from packhal.drivers.ads1259.registers import RREG, WREG, Command
 from packhal.drivers.ads7950 import words
 from packhal.drivers.lmt01 import LMT01
@@ -130,6 +130,8 @@ class ScaledChannel(SensorTable):
         if self.suffix == "v" and self.role is None:
             return idle_v
         truth = {"a": world.current_a, "v": world.battery_v, "c": world.temperature_c}[self.suffix]
+        if self.role is Role.BUS_VOLTAGE:
+            truth = world.bus_v
         return lambda time_s: truth(time_s) / self.scale + self.zero_v
 
 

@@ -9,7 +9,7 @@ from packhal.drivers.monitor import Alarm, PackReadings, PackSource
 from packhal.hal.diagnosis import Finding
 from packhal.tools.boards.board import AnyBoard, Board, TableT
 from packhal.tools.boards.checks import verdict
-from packhal.tools.boards.settings import PackTable, given
+from packhal.tools.boards.settings import PackTable
 
 MonitorT = TypeVar("MonitorT", bound=PackSource)
 
@@ -54,7 +54,7 @@ class MonitorBoard(Board[TableT, MonitorT]):
 
     def limits(self) -> Limits:
         """The presets for the pack, with the rig file's changes."""
-        changes = given(self.rig_settings.limits)
+        changes = self.rig_settings.cell_limit_keys()
         return Limits.preset(self.pack.family, capacity_ah=self.pack.capacity_ah, **changes)
 
     def settled(self) -> PackReadings:

@@ -22,6 +22,9 @@ class Reading:
     pack: PackReadings | None = None
     sensors: dict[str, Measurement] = field(default_factory=dict)
 
+    contacts: dict[str, bool] = field(default_factory=dict)
+    """Whether each auxiliary contact or loop is closed."""
+
     reasons: dict[str, str] = field(default_factory=dict)
     """Why a value is missing, by its name or its device's."""
 
@@ -55,5 +58,6 @@ class SafeState(TypedDict, total=False):
     discharge_fet: bool
     balancing: list[int]
     switches_open: bool
+    contactors_open: bool
     left_to_firmware: bool
     asleep: bool

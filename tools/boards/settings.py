@@ -19,6 +19,7 @@ from pydantic import (
 )
 
 from packhal.bms.balancing import BalancingSettings
+from packhal.bms.battery import BatteryLimits
 from packhal.bms.charging import ChargingSettings
 from packhal.bms.insulation import InsulationSettings
 from packhal.bms.probes import Probe, Role
@@ -45,7 +46,10 @@ def given(table: Table) -> dict[str, Any]:
     return {name: getattr(table, name) for name in table.model_fields_set}
 
 
-LimitsTable = overrides_of(Limits, without="chemistry")
+_VOLTAGE_KEYS = {"battery_max_v", "battery_min_v"}
+LimitsTable = create_model(
+    "Limits", __base__=(overrides_of(BatteryLimits), overrides_of(Limits, without="chemistry"))
+)
 BalancingTable = overrides_of(BalancingSettings)
 ChargingTable = overrides_of(ChargingSettings)
 InsulationTable = overrides_of(InsulationSettings)
@@ -166,6 +170,21 @@ class RigSettings(Table):
         """The role that `[sensors]` gives a reading, or else its `usual` one."""
         table = self.sensors.get(sensor)
         return table.role if table and "role" in table.model_fields_set else usual
+
+    def cell_limit_keys(self) -> dict[str, Any]:
+        """What `[limits]` gives for a cell monitor."""
+        return {key: v for key, v in given(self.limits).items() if key not in _VOLTAGE_KEYS}
+
+    def battery_limits(self) -> BatteryLimits:
+        keys = given(self.limits)
+        if self.pack is not None:
+            return BatteryLimits(**{key: keys[key] for key in keys.keys() & _VOLTAGE_KEYS})
+        known = [field.name for field in dataclasses.fields(BatteryLimits)]
+        if strangers := keys.keys() - known:
+            raise ConfigError(
+                f"{min(strangers)} needs a cell monitor; without one there are {', '.join(known)}"
+            )
+        return BatteryLimits(**keys)
 
     def charging_settings(self) -> ChargingSettings:
         return ChargingSettings(**given(self.charging))

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from packhal.fakes.clock import VirtualClock
+from packhal.fakes.contactors import FakeContactors
 from packhal.fakes.pack import FakePack, ReplayPack
 from packhal.fakes.quantity import Quantity
 from packhal.hal import I2CDevice, SPIDevice
@@ -26,6 +27,14 @@ class Physics:
         """Whether a battery with no `pack` behind it follows the demo's drive."""
         self.ends: dict[str, Any] = {}
         """The host's end of each fake bus and pin, by its key in the rig file."""
+        self.contactors: FakeContactors | None = None
+        self.load_stopped = False
+        """Whether the load behind the contactors has been asked to stop."""
+
+    def demand_a(self, time_s: float) -> float:
+        """The current that the load or the charger would like."""
+        mean_a = self.settings.simulation.current_a
+        return mean_a * (1 + 1.5 * math.sin(time_s / 3)) if self.driving else mean_a
 
 
 class World(Physics):
@@ -44,12 +53,17 @@ class World(Physics):
         """Through the battery, positive while it charges."""
         if self.pack is not None:
             return self.pack.current_a
-        mean_a = self.settings.simulation.current_a
-        return mean_a * (1 + 1.5 * math.sin(time_s / 3)) if self.driving else mean_a
+        return self.contactors.current_a() if self.contactors else self.demand_a(time_s)
+
+    def bus_v(self, time_s: float) -> float:
+        """On the load's side of the contactors."""
+        return self.contactors.bus_v() if self.contactors else self.battery_v(time_s)
 
     def battery_v(self, time_s: float) -> float:
         if self.pack is not None:
             return self.pack.pack_v
+        if self.contactors is not None:
+            return self.contactors.battery_v()
         table = self.settings.simulation
         return table.battery_v + 0.06 * (self.current_a(time_s) - table.current_a)
 
@@ -63,7 +77,7 @@ class World(Physics):
 def sensed_current_a(world: World, reverse: bool) -> Quantity:
     """A constant where it can be, which a fake converts much faster."""
     sign = -1 if reverse else 1
-    if world.pack is None and not world.driving:
+    if world.pack is None and not (world.driving or world.contactors):
         return sign * world.current_a(0)
     return lambda time_s: sign * world.current_a(time_s)
 

@@ -40,6 +40,10 @@ def init(
     inverter: Annotated[
         Inverter | None, typer.Option(case_sensitive=False, help="Add an inverter on CAN.")
     ] = None,
+    contactors: Annotated[bool, typer.Option("--contactors", help="Add contactors.")] = False,
+    heartbeat: Annotated[
+        bool, typer.Option("--heartbeat", help="Add a pin for an outside watchdog.")
+    ] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
     json: JsonOption = False,
 ) -> None:
@@ -64,7 +68,8 @@ def init(
         exists = file.is_file()
     if exists and not force:
         raise ConfigError(f"{file} exists already; name another file, or give --force")
-    text = rig_text(host, boards, pack, shunt_ohm)
+    parts = ["contactors"] * contactors + ["heartbeat"] * heartbeat
+    text = rig_text(host, boards, pack, shunt_ohm, parts)
     save_text(file, text + inverter_template(inverter, host) if inverter else text)
     try:
         load_rig(file)

@@ -13,7 +13,7 @@ from packhal.tools.terminal import json_line
 
 
 def safe(rig: RigArgument, json: JsonOption = False, trace: TraceOption = None) -> None:
-    """Open the FETs and the insulation switches, and stop balancing.
+    """Open the FETs, the contactors and the insulation switches, and stop balancing.
 
     If a service has the rig, it is asked to switch the pack off, until `packhal on`.
     """
@@ -74,6 +74,7 @@ def _report(state: Mapping[str, object], simulated: bool, json: bool) -> None:
         "discharge_fet": ("discharge FET open", "discharge FET kept closed"),
         "balancing": ("balancing off", ""),
         "switches_open": ("", "insulation switches open"),
+        "contactors_open": ("", "contactors open"),
         "asleep": ("", "the monitor is in ship mode until its boot button is pressed"),
         "left_to_firmware": ("", "TI's firmware keeps control of the FETs"),
     }

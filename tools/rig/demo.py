@@ -21,6 +21,8 @@ def play_script(simulation: Simulation) -> None:
         play(simulation, _pack_script(simulation, simulation.pack))
     simulation.driving = simulation.pack is None
     for name, board in simulation.parts.items():
+        if simulation.driving:
+            board.follow_world(simulation.fakes[name], simulation)
         board.play_demo(simulation.fakes[name], simulation)
 
 

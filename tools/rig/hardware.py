@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from packhal.hal import (
     ConfigError,
-    GuardedOutputs,
     I2CDevice,
     InputPin,
     OutputPin,
     PacedReader,
     PulseInput,
+    RenewableOutputs,
     Scheduler,
     TunableSPIDevice,
     Uart,
@@ -28,7 +28,7 @@ from packhal.tools.rig.schema import RigFile
 class Hardware:
     """A `Backend`. It locks all of the rig's devices at once, and `stack` closes what it opens.
 
-    Unless `armed`, nobody will close an insulation switch, so the lines need no guard.
+    Unless `armed`, nobody will close a switch or a contactor, so the lines need no guard.
     """
 
     def __init__(self, settings: RigFile, clock: Scheduler, stack: ExitStack, armed: bool) -> None:
@@ -87,10 +87,15 @@ class Hardware:
             return self._port(at).output_pin(at.pin)
         return self._stack.enter_context(linux.LinuxOutputPin(int(at.pin), chip=self._chip))
 
+    def input_pin(self, key: str, at: Connection) -> InputPin:
+        if at.is_ftdi:
+            return self._port(at).input_pin(at.pin)
+        return self._stack.enter_context(linux.LinuxInputPin(int(at.pin), chip=self._chip))
+
     def idle_pin(self, key: str, at: Connection) -> InputPin:
         return _IdlePin(at, self._chip, self.clock)
 
-    def switches(self, key: str, lines: SwitchLines) -> GuardedOutputs:
+    def switches(self, key: str, lines: SwitchLines) -> RenewableOutputs:
         self._check_polarity(key, lines)
         pins = [at.pin for at in lines.pins]
         if lines.pins[0].is_ftdi:

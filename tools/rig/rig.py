@@ -86,7 +86,7 @@ class Rig:
     @property
     def boards(self) -> tuple[str, ...]:
         """The names of the boards that it has, which are also attributes of the rig."""
-        return tuple(self.parts)
+        return self.loaded.settings.boards
 
     @property
     def clock(self) -> Scheduler:
@@ -96,6 +96,8 @@ class Rig:
     def supervisor(self) -> Supervisor:
         """A supervisor for all of the boards, with the rig file's limits."""
         recorded = self.simulation is not None and self.simulation.span_s is not None
+        if self.simulation is not None:
+            self.simulation.route_through_contactors()
         return build_supervisor(self.loaded, self.parts, self.clock, recorded=recorded)
 
     def probes(self) -> list[Probe]:

@@ -15,6 +15,7 @@ from packhal.tools.boards.monitor import MonitorBoard, monitor_of
 from packhal.tools.boards.registry import built_in_boards, find_board, monitor_names, plugin_names
 from packhal.tools.boards.settings import RigSettings, check_name, under_key
 from packhal.tools.inverter.table import InverterTable
+from packhal.tools.rig.contactors import PARTS, ContactorsTable, HeartbeatTable
 from packhal.tools.rig.mqtt_table import MqttTable
 from packhal.tools.toml import nearest
 
@@ -29,6 +30,8 @@ class RigFile(RigSettings):
     version: Literal[1]
     name: Annotated[str, Field(min_length=1, max_length=64)] | None = None
     calibration: str | None = None
+    contactors: ContactorsTable | None = None
+    heartbeat: HeartbeatTable | None = None
     mqtt: MqttTable | None = None
     inverter: InverterTable | None = None
 
@@ -53,9 +56,12 @@ class RigFile(RigSettings):
         return tuple(name for name in self.board_types if getattr(self, name) is not None)
 
     def parts(self, rig: OpenRig | None = None) -> dict[str, AnyBoard]:
-        """Its boards, by name. Only with `rig` can they be opened."""
-        types = self.board_types
-        return {name: types[name](name, getattr(self, name), self, rig) for name in self.boards}
+        """Its boards, contactors and heartbeat, by name. Only with `rig` can they be opened."""
+        return {
+            name: part(name, table, self, rig)
+            for name, part in {**self.board_types, **PARTS}.items()
+            if (table := getattr(self, name)) is not None
+        }
 
     @property
     def monitor(self) -> MonitorBoard[Any, Any] | None:
@@ -90,6 +96,8 @@ class RigFile(RigSettings):
                 'name: missing: [mqtt] needs a name that no other pack has, such as name = "shed", '
                 "under the version line"
             )
+        with under_key("limits"):
+            self.battery_limits()
         with under_key("insulation"):
             self.insulation_settings()
         return self
@@ -119,7 +127,7 @@ class RigFile(RigSettings):
         if len(monitors) > 1:
             raise ValueError(f"give [{monitors[0]}] or [{monitors[1]}], not both")
         if not monitors:
-            if unused := self.model_fields_set & {"pack", "limits", "balancing", "charging"}:
+            if unused := self.model_fields_set & {"pack", "balancing", "charging"}:
                 example = monitor_names()[0]
                 raise ValueError(f"[{min(unused)}] needs a cell monitor, such as [{example}]")
             return

@@ -13,12 +13,12 @@ from packhal.fakes.i2c import FakeI2C
 from packhal.fakes.pack import FakePack, ReplayPack
 from packhal.hal import (
     ConfigError,
-    GuardedOutputs,
     I2CDevice,
     InputPin,
     OutputPin,
     PacedReader,
     PulseInput,
+    RenewableOutputs,
     TunableSPIDevice,
     Uart,
 )
@@ -59,11 +59,21 @@ class Simulation(World):
         for name, board in self.parts.items():
             with board.blamed():
                 self.fakes[name] = board.simulate(self)
-        if isinstance(self.pack, FakePack):
+        # Until it is supervised, the demo shows its load to `read` and `capture`.
+        if settings.simulation.script != "demo":
+            self.route_through_contactors()
+        if isinstance(self.pack, FakePack) and self.contactors is None:
             current_a = settings.simulation.current_a
             self.pack.set_load(max(0.0, -current_a))
             if current_a > 0:
                 self.pack.connect_charger(current_a, self.full_v)
+
+    def route_through_contactors(self) -> None:
+        """From now on the boards measure what the rig's contactors let through, if it has any."""
+        if self.contactors is None and "contactors" in self.fakes:
+            self.contactors = self.fakes["contactors"]
+            for name, board in self.parts.items():
+                board.follow_world(self.fakes[name], self)
 
     def __getattr__(self, name: str) -> Any:
         fakes = vars(self).get("fakes", {})
@@ -110,11 +120,14 @@ class Simulation(World):
     def output_pin(self, key: str, at: Connection) -> OutputPin:
         return cast(OutputPin, self._end(key))
 
+    def input_pin(self, key: str, at: Connection) -> InputPin:
+        return cast(InputPin, self._end(key))
+
     def idle_pin(self, key: str, at: Connection) -> InputPin:
         return cast(InputPin, self._end(key))
 
-    def switches(self, key: str, lines: SwitchLines) -> GuardedOutputs:
-        return cast(GuardedOutputs, self._end(key))
+    def switches(self, key: str, lines: SwitchLines) -> RenewableOutputs:
+        return cast(RenewableOutputs, self._end(key))
 
     def uart(self, key: str, line: SerialLine) -> Uart:
         return cast(Uart, self._end(key))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from packhal.bms.battery import check_measured
 from packhal.bms.gauge import DEFAULT_MODELS, CountingGauge, Gauge, ModelGauge, load_cell_model
 from packhal.bms.insulation import InsulationMonitor
 from packhal.bms.pack import Pack
@@ -18,8 +19,10 @@ from packhal.tools.rig.loading import LoadedRig
 from packhal.tools.rig.schema import RigFile
 from packhal.tools.toml import nearest
 
-# The pack's own current is read almost without a pause, since it is integrated.
+# A current that is integrated or compared is read almost without a pause, or a pulsed load aliases.
 _PACK_CURRENT_PERIOD_S = 0.02
+# A precharge into a short is ended on these.
+_PRECHARGE_PERIOD_S = 0.1
 
 
 def build_supervisor(
@@ -33,6 +36,10 @@ def build_supervisor(
         probes=gather_probes(settings, boards),
         insulation=insulation,
         epoch_s=0.0 if settings.simulated else None,
+        battery=settings.battery_limits(),
+        contactors=boards["contactors"].driver if settings.contactors else None,
+        contactor_settings=settings.contactors.settings() if settings.contactors else None,
+        heartbeat=boards["heartbeat"].driver if settings.heartbeat else None,
     )
 
 
@@ -48,6 +55,8 @@ def gather_probes(settings: RigFile, boards: Mapping[str, AnyBoard]) -> list[Pro
     """Of several with the same role, the first leads."""
     pack, found = settings.pack, dict[str, Probe]()
 
+    judged = pack or settings.battery_limits().needs_current
+
     def has_current() -> bool:
         return any(probe.role is Role.CURRENT for probe in found.values())
 
@@ -58,12 +67,14 @@ def gather_probes(settings: RigFile, boards: Mapping[str, AnyBoard]) -> list[Pro
                     f"two readings are called {probe.name}: give the table [{board.name}] another "
                     "name, and its kind as `board`"
                 )
-            if probe.role is Role.CURRENT:
-                if has_current() or (pack and pack.current_sensor != board.name):
-                    aside = board.on_branch and settings.role_of(probe.name) is None
-                    probe = replace(probe, role=None if aside else Role.SECOND_CURRENT)
-                elif pack:
-                    probe = replace(probe, period_s=_PACK_CURRENT_PERIOD_S)
+            led = has_current() or (pack and pack.current_sensor != board.name)
+            if probe.role is Role.CURRENT and led:
+                aside = board.on_branch and settings.role_of(probe.name) is None
+                probe = replace(probe, role=None if aside else Role.SECOND_CURRENT)
+            if probe.role is Role.SECOND_CURRENT or (probe.role is Role.CURRENT and judged):
+                probe = replace(probe, period_s=_PACK_CURRENT_PERIOD_S)
+            elif settings.contactors and probe.role in (Role.CURRENT, Role.BUS_VOLTAGE):
+                probe = replace(probe, period_s=min(probe.period_s, _PRECHARGE_PERIOD_S))
             found[probe.name] = probe
     # A limit on a misspelt name would protect nothing.
     for name in settings.sensors.keys() - found.keys():
@@ -73,6 +84,9 @@ def gather_probes(settings: RigFile, boards: Mapping[str, AnyBoard]) -> list[Pro
         raise ConfigError(
             f'pack.current_sensor: [{pack.current_sensor}] has no reading with the role "current"'
         )
+    roles = {probe.role for probe in found.values()}
+    if pack is None:
+        check_measured(settings.battery_limits(), roles)
     return list(found.values())
 
 

@@ -14,6 +14,7 @@ from packhal.tools.boards.connection import SIMULATED, Connection
 from packhal.tools.boards.monitor import MonitorBoard
 from packhal.tools.boards.registry import BrokenPlugin, find_board, plugin_names
 from packhal.tools.boards.settings import PackTable
+from packhal.tools.rig.contactors import PARTS
 from packhal.tools.rig.schema import VERSION
 from packhal.tools.toml import nearest
 
@@ -21,13 +22,27 @@ _CHARGING = """\
 # [charging]
 # stop_at = 0.8  # a state of charge; cells last longer if they are not kept full
 """
+_BATTERY_LIMITS = """\
+# [limits]  # for the whole battery: take them from its datasheet
+# battery_max_v = 420
+# battery_min_v = 300
+# charge_current_a = 100  # continuous; trips after 2 s
+# discharge_current_a = 300  # continuous; trips after 10 s, and at once at three times as much
+"""
 _USUAL_BUSES = {"i2c": "/dev/i2c-1", "spi": "/dev/spidev0.0"}
 _USUAL_ADAPTER = "ftdi://ftdi:232h/1"
 
 
-def rig_text(host: str, names: Sequence[str], pack: PackTable, shunt_ohm: float = 0.0005) -> str:
-    """`ConfigError` for a board that is unknown, or for two that exclude each other."""
-    boards = _find_boards(names)
+def rig_text(
+    host: str,
+    names: Sequence[str],
+    pack: PackTable,
+    shunt_ohm: float = 0.0005,
+    parts: Sequence[str] = (),
+) -> str:
+    """`parts` are keys of `PARTS`. `ConfigError` for a board that is unknown, or for two that
+    exclude each other."""
+    boards = _find_boards(names) | {name: PARTS[name] for name in parts}
     monitors = [name for name, board in boards.items() if issubclass(board, MonitorBoard)]
     if len(monitors) > 1:
         raise ConfigError(f"choose one cell monitor, {' or '.join(monitors)}, not both")
@@ -41,6 +56,8 @@ def rig_text(host: str, names: Sequence[str], pack: PackTable, shunt_ohm: float 
         sections.append(f"# Replace {listed} by the numbers that `packhal doctor` lists.\n")
     if monitors:
         sections += [_pack(pack), _limits(pack, shunt_ohm), _CHARGING]
+    else:
+        sections.append(_BATTERY_LIMITS)
     for name, board in boards.items():
         sections.append(board.template(choices) or _required_keys(name, board, choices))
     return "\n".join(sections)
@@ -66,6 +83,8 @@ def _wiring(host: str, boards: Mapping[str, type[AnyBoard]]) -> dict[str, str]:
     for name, board in boards.items():
         on_pi, on_ftdi = board.usual_bus or ("", _USUAL_ADAPTER)
         buses[name] = on_ftdi if host == "ftdi" else on_pi
+    if "contactors" in buses:
+        buses.pop("heartbeat", None)  # It takes the other port of their adapter.
     usual = list(buses.values())
     alike = [name for name, at in buses.items() if at.startswith("ftdi:") and usual.count(at) > 1]
     for number, name in enumerate(alike, start=1):

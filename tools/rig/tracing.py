@@ -1,12 +1,12 @@
 """A rig's connections as they are recorded in a trace, or replayed from one."""
 
 from packhal.hal import (
-    GuardedOutputs,
     I2CDevice,
     InputPin,
     OutputPin,
     PacedReader,
     PulseInput,
+    RenewableOutputs,
     TunableSPIDevice,
     Uart,
 )
@@ -50,10 +50,13 @@ class TracedBackend:
     def output_pin(self, key: str, at: Connection) -> OutputPin:
         return devices.TracedOutputPin(self.clock, key, lambda: self._real.output_pin(key, at))
 
+    def input_pin(self, key: str, at: Connection) -> InputPin:
+        return devices.TracedInputPin(self.clock, key, lambda: self._real.input_pin(key, at))
+
     def idle_pin(self, key: str, at: Connection) -> InputPin:
         return devices.TracedInputPin(self.clock, key, lambda: self._real.idle_pin(key, at))
 
-    def switches(self, key: str, lines: SwitchLines) -> GuardedOutputs:
+    def switches(self, key: str, lines: SwitchLines) -> RenewableOutputs:
         return devices.TracedGuardedOutputs(
             self.clock, key, lambda: self._real.switches(key, lines)
         )

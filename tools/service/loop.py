@@ -156,6 +156,7 @@ class Service:
             with self._supervisor:
                 try:
                     self._cycle()
+                    self._wind_down()
                 except BaseException as error:
                     failure = error
                 if self.simulated_faults is not None:
@@ -187,11 +188,23 @@ class Service:
             else:
                 self._hand_over(Record.of(snapshot), early)
                 early = []
+            if simulation is not None:
+                simulation.load_stopped = "contactors" in snapshot.reasons
             if self.stop_reason is not None:
                 return
             for saved in self._store.take_found():
                 self._persistence.restore_faults(saved)
             self._serve_requests()
+
+    def _wind_down(self) -> None:
+        """The outputs carry limits of zero before anything opens."""
+        settings = self.rig.loaded.settings
+        if settings.contactors is None and settings.inverter is None:
+            return
+        if self.rig.simulation is not None:
+            self.rig.simulation.load_stopped = True
+        for snapshot in self._supervisor.wind_down():
+            self._hand_over(Record.of(snapshot), [])
 
     def _serve_requests(self) -> None:
         before = self._requests.new_limits

@@ -115,17 +115,21 @@ class RequestHandler:
         keys = list(_changed_keys(self._settings, file))
         if other := [key for key in keys if key in _DEFINE_THE_PACK]:
             raise ConfigError(f"{other[0]} is not that of the running pack, which takes a restart")
-        tables = _RELOADED_TABLES if self._settings.pack else ()
+        tables = _RELOADED_TABLES if self._settings.pack else ("limits",)
         taken = [key for key in keys if key.partition(".")[0] in tables]
         settings = self._settings.model_copy(update={name: getattr(file, name) for name in tables})
         if taken and (monitor := monitor_of(settings.parts(self._rig))):
             limits = monitor.limits()
             self._supervisor.reload(
                 limits,
+                battery=settings.battery_limits(),
                 balancing=settings.balancing_settings(),
                 charging=settings.charging_settings(),
             )
-            self._settings, self.new_limits = settings, limits
+            self.new_limits = limits
+        elif taken:
+            self._supervisor.reload(battery=settings.battery_limits())
+        self._settings = settings
         note = f"read {self._path}: " + (f"took {', '.join(taken)}" if taken else "no limit is new")
         if later := [key for key in keys if key not in taken]:
             note += f"; only a restart takes {', '.join(later)}"

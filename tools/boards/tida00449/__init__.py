@@ -30,7 +30,7 @@ from packhal.tools.boards.chips import LMT01Table
 from packhal.tools.boards.connection import I2CConnection, PinConnection
 from packhal.tools.boards.monitor import MonitorBoard
 from packhal.tools.boards.results import Reading, SafeState
-from packhal.tools.boards.settings import given, under_key
+from packhal.tools.boards.settings import under_key
 from packhal.tools.boards.tida00449.checks import check_monitor
 from packhal.tools.boards.tida00449.trace_names import name_bq769x0
 from packhal.tools.boards.world import World
@@ -91,7 +91,7 @@ shunt_ohm = {choices.shunt_ohm:g}
 
     def limits(self) -> Limits:
         """Once the rig is open, for the calibrated shunt."""
-        pack, changes, ohm = self.pack, given(self.rig_settings.limits), self._calibrated_ohm
+        pack, changes, ohm = self.pack, self.rig_settings.cell_limit_keys(), self._calibrated_ohm
         preset = partial(Limits.preset, pack.family, capacity_ah=pack.capacity_ah)
         limits = preset(trip_ranges=trip_ranges(ohm), **changes)
         try:

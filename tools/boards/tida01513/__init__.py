@@ -121,9 +121,11 @@ active_low = {on_ftdi if choices.host == "ftdi" else "false"}
         world.ends |= {f"tida01513.switches.pins[{n}]": pin for n, pin in enumerate(fake.lines)}
         return fake
 
-    def play_demo(self, fake: FakeTIDA01513, world: World) -> None:
-        if world.driving:
+    def follow_world(self, fake: FakeTIDA01513, world: World) -> None:
+        if world.pack is None:
             fake.battery_v = world.battery_v
+
+    def play_demo(self, fake: FakeTIDA01513, world: World) -> None:
         play(world, _leak_script(fake))
 
     def simulated_faults(self, fake: FakeTIDA01513) -> Mapping[str, Callable[[bool], None]]:

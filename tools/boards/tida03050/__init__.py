@@ -128,9 +128,8 @@ pulses = "{pulses}"
             self.table.lmt01.simulate(world, "tida03050.lmt01", lambda _: fake.true_temperature_c)
         return fake
 
-    def play_demo(self, fake: FakeTIDA03050, world: World) -> None:
-        if world.driving:
-            fake.current_a = sensed_current_a(world, self.table.reverse_current)
+    def follow_world(self, fake: FakeTIDA03050, world: World) -> None:
+        fake.current_a = sensed_current_a(world, self.table.reverse_current)
 
     def trace_names(self) -> Mapping[str, Namer]:
         return {"spi": name_ads1259}

@@ -93,9 +93,12 @@ spi = "{choices.buses["tipd201"]}"
         world.attach(table.spi, fake.spi)
         return fake
 
-    def play_demo(self, fake: FakeTIPD201, world: World) -> None:
-        if world.driving:
-            fake.battery_v = world.battery_v
+    def follow_world(self, fake: FakeTIPD201, world: World) -> None:
+        if world.pack is not None:
+            return
+        fake.battery_v = world.battery_v
+        if (contactors := world.contactors) is not None:
+            fake.current_a = lambda _: _BRANCH_A * contactors.connected
 
     def trace_names(self) -> Mapping[str, Namer]:
         return {"spi": name_ads7950}
