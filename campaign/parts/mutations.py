@@ -56,9 +56,9 @@ MUTATIONS = {
     ),
     "a-FET-closes-without-readings": Mutation(
         "5",
-        "bms/protection/engine.py",
-        'found = found or Objection(rule, "no valid reading", None)',
-        "pass",
+        "bms/protection/fets.py",
+        "if objection is None:",
+        "if True:",
     ),
     "balancing-outlasts-the-exit": Mutation(
         "6",
