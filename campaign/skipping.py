@@ -8,7 +8,7 @@ do nothing. To the host, it is a stall.
 from campaign.world import World
 from packhal.bms.snapshot import Snapshot
 
-_LONGEST_S, _SHORTEST_S = 60.0, 2.0
+_SHORTEST_S = 2.0
 _AFTER_CHANGE_S, _BETWEEN_S = 2.5, 1.1
 # The chip needs this long to measure everything afresh.
 _REFRESH_S = 0.7
@@ -50,7 +50,7 @@ class Skipper:
         pack = self._world.pack
         amps, socs = pack.current_a, pack.socs
         if not amps:
-            return _LONGEST_S
+            return self._world.longest_skip_s
         on_diode = not (pack.charge_fet and pack.discharge_fet)
         if pack.fet_temperature_c > _MOST_FET_C or (
             on_diode and abs(amps) > _DIODE_SHARE * self._world.fets_a
@@ -58,4 +58,4 @@ class Skipper:
             return 0.0
         at_end = max(socs) > 0.97 if amps > 0 else min(socs) < 0.05
         share = _MOST_SOC_AT_ENDS if at_end else _MOST_SOC
-        return min(_LONGEST_S, share * min(pack.capacities_ah) * 3600 / abs(amps))
+        return min(self._world.longest_skip_s, share * min(pack.capacities_ah) * 3600 / abs(amps))

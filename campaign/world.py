@@ -51,6 +51,7 @@ class World:
         """Whether a command runs that must change nothing."""
         self.listeners: list[Callable[[Snapshot], None]] = []
         """Each is given the outcome of every cycle."""
+        self.longest_skip_s = 60.0
         self.actions = 0
         """How many of the actions given to `after` have run."""
         self._actions_s: list[float] = []

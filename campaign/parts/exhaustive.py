@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 from campaign.scenario import play
 from campaign.scripts import SCRIPTS
@@ -10,22 +12,37 @@ from campaign.world import I2C, World
 from packhal.fakes.faults import BusFault
 
 _FLIPS = ("flip-sent", "flip-received")
+_FAULT_BITS = 0x3F
 _NO_CHECKSUM = ("tipd201.spi", "tida01513.spi")
 # Two scripts are there for one bus only; others cover the rest.
 _ONLY = {"fet-sensor": "tida00449.lmt01.pulses", "tida01513-decoder": "tida01513.switches.pins"}
 # Here these costly boards only repeat one cycle, while a delay runs out.
 _WAITING_S = {"tida03050": (3.0, 6.5), "tida01513": (1.85, 7.1)}
 # A measurement is one short run of frames, many times over. A prime meets each of its places.
-_EVERY = {"tida01513.spi": 5}
+_EVERY = {"tida01513.spi": 11}
+# The monitor's cycles are all alike, except those next to a change.
+_NEAR_S = 0.25
+
+
+class Operation(NamedTuple):
+    key: str
+    number: int
+    time_s: float
+
+    state: object
+    """What the chip's status and control registers hold, and what is wrong."""
 
 
 def cases() -> Iterator[str]:
     for name in SCRIPTS:
         world, operations = dry_run(name)
         first_s, last_s = _WAITING_S.get(name, (0, 0))
-        for key, number, time_s in operations:
+        changes_s = [0.0, operations[-1].time_s]
+        changes_s += [now.time_s for was, now in pairwise(operations) if now.state != was.state]
+        for key, number, time_s, _ in operations:
             repeated = first_s < time_s < last_s or number % _EVERY.get(key, 1)
-            if _ONLY.get(name, key) == key and not repeated:
+            steady = key == I2C and min(abs(time_s - at_s) for at_s in changes_s) > _NEAR_S
+            if _ONLY.get(name, key) == key and not (repeated or steady):
                 yield from (f"{name}/{key}/{number}/{way}" for way in _ways(world, key))
 
 
@@ -61,13 +78,15 @@ def inject_at(
     return verdict
 
 
-def dry_run(script: str) -> tuple[World, list[tuple[str, int, float]]]:
-    """Play it undisturbed. Returns each operation as its bus, its number there and its time."""
+def dry_run(script: str) -> tuple[World, list[Operation]]:
+    """Play it undisturbed."""
     worlds, operations = set(), []
 
     def note(world: World, key: str) -> None:
         worlds.add(world)
-        operations.append((key, world.buses[key].operations, world.clock.now()))
+        registers = world.fakes.chip.registers if world.fakes.chip else bytes(6)
+        state = (registers[0] & _FAULT_BITS, registers[1:6], sorted(world.conditions))
+        operations.append(Operation(key, world.buses[key].operations, world.clock.now(), state))
 
     play(SCRIPTS[script], note)
     return worlds.pop(), operations

@@ -12,11 +12,12 @@ from campaign.verdict import Verdict
 _DRAWN = 24
 _SOUND = (
     "limits=preset,ambient_c=22,wear=new,charger=ignores,load=ignores,standby_c=0,capacitor_f=0,"
-    "failure=none,fails_at=0.02,keep_discharge=no,gauge=counting"
+    "inverter=none,failure=none,fails_at=0.02,keep_discharge=no,gauge=counting"
 )
 _NMC_BIKE = "application=e-bike,chemistry=nmc,cells=10,capacity_ah=20,shunt_mohm=0.5,limits=stated"
 _TOOL = "application=tool,chemistry=nmc,cells=5,capacity_ah=2,shunt_mohm=0.5,hours=1.5"
 _SOLAR = "application=solar,chemistry=lfp,cells=8,capacity_ah=280,shunt_mohm=0.25,hours=5"
+_INVERTER = f"{_SOLAR},cells=15,capacity_ah=50,limits=stated,wear=unequal,soc=0.6,begins=charge"
 _HOB = "application=hob,chemistry=lfp,cells=8,capacity_ah=100,shunt_mohm=0.5,limits=stated"
 _STANDBY = "application=standby,cells=4,capacity_ah=2,shunt_mohm=0.5,hours=5,wear=unequal,soc=0.9"
 
@@ -39,9 +40,11 @@ _NAMED = {
     "big-pack-presets": f"{_SOLAR},soc=0.2,begins=charge,charger=obeys,load=obeys",
     "empty-lfp": f"{_SOLAR},limits=stated,wear=aged,soc=0.01,begins=use,hours=14",
     "cautious-lfp": f"{_SOLAR},limits=cautious,soc=0.99,begins=charge,hours=14",
-    "inverter": f"{_SOLAR},limits=stated,capacitor_f=0.002,soc=0.6,begins=use,hours=1",
+    "inrush": f"{_SOLAR},limits=stated,capacitor_f=0.002,soc=0.6,begins=use,hours=1",
     "poor-link": f"{_SOLAR},limits=stated,chemistry=nmc,wear=poor-link,soc=0.8,begins=charge",
-    "three-days": f"{_SOLAR},limits=stated,wear=unequal,charger=late,soc=0.6,hours=72",
+    "can-inverter": f"{_INVERTER},inverter=obeys,charger=obeys,load=obeys",
+    "can-inverter-voltage-only": f"{_INVERTER},inverter=voltage-only",
+    "two-days": f"{_SOLAR},limits=stated,wear=unequal,charger=late,soc=0.6,hours=48",
     "unequal-nmc": f"{_STANDBY},chemistry=nmc",
     "unequal-lfp": f"{_STANDBY},chemistry=lfp,charger=obeys",
 }

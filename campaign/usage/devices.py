@@ -1,12 +1,38 @@
-"""A charger or a load, which obeys the advised limit late or not at all."""
+"""Chargers and loads, which obey the advised limits late or not at all."""
 
 import math
 from collections import deque
 from collections.abc import Callable
 
 from campaign.world import World
+from packhal.bms.snapshot import Record
+from packhal.fakes.inverter import FakeInverter
+from packhal.tools.inverter.output import InverterOutput
+from packhal.tools.inverter.status import Ratings
+from packhal.tools.inverter.table import InverterTable
 
 _SMALLEST_CHANGE = 0.02
+_INVERTER_DELAY_S, _INVERTER_LOWEST_V = 5.0, 2.8
+# It gives up after a minute without a frame.
+_INVERTER_SKIP_S = 20.0
+
+
+class Inverter:
+    """Charger and load in one, which hears the advice only through the real CAN frames."""
+
+    def __init__(self, world: World, *, ignores_current: bool) -> None:
+        pack = world.rig["pack"]
+        self._fake = fake = FakeInverter(
+            world.clock, world.pack, delay_s=_INVERTER_DELAY_S, ignores_current=ignores_current
+        )
+        table = InverterTable(protocol="pylontech", interface="simulated")
+        ratings = Ratings(pack["capacity_ah"], pack["cells"] * _INVERTER_LOWEST_V)
+        output = InverterOutput(table, lambda: ratings, lambda: fake, world.clock, lambda *_: None)
+        world.listeners.append(lambda snapshot: output.put(Record.of(snapshot)))
+        world.longest_skip_s = _INVERTER_SKIP_S
+
+    def want(self, charge_a: float, load_a: float) -> None:
+        self._fake.supply_a, self._fake.load_a = charge_a, load_a
 
 
 class Device:

@@ -1,7 +1,7 @@
 """Turns a choice of pack, climate, devices and failure into a scenario."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from random import Random
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from campaign import rigs
 from campaign.disturbances import host, monitor, pack
 from campaign.scenario import Disturbance, Scenario, Step
 from campaign.usage import profiles
-from campaign.usage.devices import Device
+from campaign.usage.devices import Device, Inverter
 from campaign.world import World, fets_a
 from packhal.bms.snapshot import Snapshot
 
@@ -78,6 +78,7 @@ def options(application: str) -> dict[str, tuple[Any, ...]]:
         "wear": ("new", "new", "unequal", "unequal", "aged", "poor-link", "drained"),
         "charger": ("obeys", *_BEHAVIOURS),
         "load": ("obeys", "late", "ignores", "ignores", "too-strong"),
+        "inverter": ("none", "obeys", "voltage-only") if application == "solar" else ("none",),
         "standby_c": (0, 0, 0.002),
         "capacitor_f": (0, 0, 0, 0.0005, 0.01),
         "failure": (*["none"] * len(_FAILURES), *_FAILURES),
@@ -169,9 +170,35 @@ def _rig(seed: int, setup: Setup) -> rigs.RigData:
 
 
 def _use(world: World, draw: Random, setup: Setup) -> Iterator[None]:
-    _wear(world, draw, setup)
+    _wear(world, setup, draw)
     if setup["capacitor_f"]:
         world.pack.connect_capacitor(setup["capacitor_f"])
+    if setup["inverter"] == "none":
+        want = _connect_devices(world, setup)
+    else:
+        want = Inverter(world, ignores_current=setup["inverter"] == "voltage-only").want
+    charge_a, discharge_a = _rated_a(setup)
+    charge_a *= _BEHAVIOURS[setup["charger"]][1]
+    discharge_a *= _BEHAVIOURS[setup["load"]][1]
+    demands = _APPLICATIONS[setup["application"]].profile(draw, setup["begins"] == "charge")
+
+    def next_demand() -> None:
+        demand = next(demands)
+        want(demand.charger * charge_a, demand.load * discharge_a)
+        world.after(demand.lasts_s, next_demand)
+
+    def weather() -> None:
+        swing_k = 6 * math.sin(2 * math.pi * world.clock.now() / 86400)
+        world.pack.set_ambient(setup["ambient_c"] + swing_k)
+        world.after(_AMBIENT_STEP_S, weather)
+
+    next_demand()
+    weather()
+    yield
+
+
+def _connect_devices(world: World, setup: Setup) -> Callable[[float, float], None]:
+    """Returns what tells the charger and the load how much they want."""
     charger_v = setup["cells"] * _FULL_V[setup["chemistry"]]
     charger_v *= 1.2 if setup["charger"] == "too-high" else 1.0
     standby_a = setup["standby_c"] * setup["capacity_ah"]
@@ -182,37 +209,26 @@ def _use(world: World, draw: Random, setup: Setup) -> Iterator[None]:
         else:
             world.pack.disconnect_charger()
 
-    (charger_delay_s, charger_share), (load_delay_s, load_share) = (
-        _BEHAVIOURS[setup[device]] for device in ("charger", "load")
-    )
-    charger = Device(world, charge, charger_delay_s)
-    load = Device(world, lambda amps: world.pack.set_load(amps + standby_a), load_delay_s)
-    charge_a, discharge_a = _rated_a(setup)
-    demands = _APPLICATIONS[setup["application"]].profile(draw, setup["begins"] == "charge")
+    def load(current_a: float) -> None:
+        world.pack.set_load(current_a + standby_a)
+
+    charger = Device(world, charge, _BEHAVIOURS[setup["charger"]][0])
+    consumer = Device(world, load, _BEHAVIOURS[setup["load"]][0])
 
     def hear(snapshot: Snapshot) -> None:
         if snapshot.limits is not None:
             charger.advise(snapshot.limits.charge.current_a)
-            load.advise(snapshot.limits.discharge.current_a)
+            consumer.advise(snapshot.limits.discharge.current_a)
 
-    def next_demand() -> None:
-        demand = next(demands)
-        charger.want(demand.charger * charger_share * charge_a)
-        load.want(demand.load * load_share * discharge_a)
-        world.after(demand.lasts_s, next_demand)
-
-    def weather() -> None:
-        swing_k = 6 * math.sin(2 * math.pi * world.clock.now() / 86400)
-        world.pack.set_ambient(setup["ambient_c"] + swing_k)
-        world.after(_AMBIENT_STEP_S, weather)
+    def want(charge_a: float, load_a: float) -> None:
+        charger.want(charge_a)
+        consumer.want(load_a)
 
     world.listeners.append(hear)
-    next_demand()
-    weather()
-    yield
+    return want
 
 
-def _wear(world: World, draw: Random, setup: Setup) -> None:
+def _wear(world: World, setup: Setup, draw: Random) -> None:
     cells, wear = world.pack, setup["wear"]
     odd = pack.odd_cell(world)
     if wear == "unequal":
