@@ -43,6 +43,9 @@ class Case:
     error_v: float = 0.0
     soc: float = 0.9
 
+    bleed: float = 1.0
+    """The balancing current over the board's own, to keep the run short."""
+
     steep: bool = False
     """The LFP cells rise four times as steeply at the end."""
 
@@ -93,6 +96,7 @@ def charge(case: Case) -> Outcome:
         soc=case.soc,
         soc_spread=0.001,
         capacity_spread=0.005,
+        balance_ohm=28.7 / case.bleed,
     )
     cells.set_soc(case.soc + case.ahead, cell=4)
     cells.weaken_cell(4, capacity=1, resistance=2)
@@ -111,6 +115,7 @@ def charge(case: Case) -> Outcome:
         limits=limits,
         capacity_ah=ah,
         gauge=ModelGauge(model, cells=_CELLS, capacity_ah=ah, stand_in=True),
+        bleed_ohm=41 / case.bleed,
     )
     inverter = FakeInverter(
         clock,
@@ -141,15 +146,14 @@ def charge(case: Case) -> Outcome:
     return found
 
 
+_SOLAR = Case("lfp", 280, 10, 5, 0.015, ignores_current=True, error_v=-0.2, bleed=10)
 CASES = {
-    "LFP 100 Ah, 1 s": Case("lfp", 100, 1, 20, 0.015),
+    "LFP 100 Ah, 1 s": Case("lfp", 100, 1, 4, 0.03, bleed=10),
     "LFP 100 Ah, 10 s, SMA": Case("lfp", 100, 10, 20, 0.015, "sma"),
-    "LFP 280 Ah, 10 s, solar": Case("lfp", 280, 10, 20, 0.008, ignores_current=True, error_v=-0.2),
-    "steep LFP 100 Ah, 10 s, solar": Case(
-        "lfp", 100, 10, 1, 0.03, ignores_current=True, error_v=-0.2, steep=True
-    ),
+    "LFP 280 Ah, 10 s, solar": _SOLAR,
+    "NMC 100 Ah, 5 s": Case("nmc", 100, 5, 4, 0.06, soc=0.8, bleed=10),
+    "steep LFP 100 Ah, 10 s, solar": replace(_SOLAR, capacity_ah=100, hours=3, steep=True),
     "steep LFP 280 Ah, 10 s, SMA": Case("lfp", 280, 10, 1, 0.03, "sma", steep=True),
-    "NMC 100 Ah, 5 s": Case("nmc", 100, 5, 12, 0.05, soc=0.8),
 }
 
 

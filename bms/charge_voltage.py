@@ -63,10 +63,6 @@ class ChargeVoltage:
         bleeds = balancing.enabled and isinstance(pack.monitor, CellMonitor)
         self._balanced_v = balancing.difference_v + _NOISE_V if bleeds else math.inf
 
-    @property
-    def floating(self) -> bool:
-        return self._floating_s is not None
-
     def update(
         self,
         time_s: float,
@@ -115,8 +111,9 @@ class ChargeVoltage:
         room_v = target_v - min(max(highest_v - mean_v, least_v), most_v) - self._backed_off_v
         if room_v > 0:
             self._backed_off_v -= room_v * math.expm1(-step_s / _RISE_S)
-        self._backed_off_v = min(self._backed_off_v, target_v)
-        return self._backed_off_v
+        # One wild reading must not keep the voltage far below the pack's own for minutes.
+        self._backed_off_v = max(min(self._backed_off_v, target_v), mean_v - 2 * _CHARGER_ERROR_V)
+        return min(self._backed_off_v, target_v)
 
     def _absorb(self, step_s: float, at_top: bool, spread_v: float, counted_ah: float) -> None:
         """LFP can be balanced only at the top, so the time counts once that is done."""

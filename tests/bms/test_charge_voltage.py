@@ -46,6 +46,12 @@ def test_absorption_waits_for_the_balancer_but_not_for_ever():
     assert pack.hold(3 * HOUR_S, 3.42, 3.57) == 3.375
 
 
+def test_one_wild_reading_is_soon_forgotten():
+    pack = Advised()
+    assert pack.hold(60, 3.3, 4.5) < 3.0
+    assert pack.hold(60, 3.3) > 3.3
+
+
 def test_the_voltages_are_settings_within_the_limits():
     pack = Advised(charging=ChargingSettings(absorption_v=3.45, float_v=3.35, absorption_s=600))
     assert (pack.hold(600, 3.45), pack.hold(HOUR_S, 3.45)) == (3.45, 3.35)

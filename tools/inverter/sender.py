@@ -69,6 +69,9 @@ class Sender:
             self._fail(error)
 
     def finish(self) -> None:
+        if self._port is None and self._owes_stop:
+            with suppress(PackhalError):
+                self._port = self._open_port()
         if self._port is not None and self._offer is not None:
             self._stop(self._port, self._offer.status)
         self._close()

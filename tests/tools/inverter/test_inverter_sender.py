@@ -94,6 +94,16 @@ def test_exit_sends_zero_limits_at_the_present_voltage():
     assert bus.orders[-1][0] - bus.orders[-2][0] >= 0.2 - 1e-9
 
 
+def test_exit_just_after_a_replug_still_sends_zero_limits():
+    bus = Bus()
+    bus.run(1)
+    bus.plugged = False
+    bus.run(0.2)
+    bus.plugged = True
+    bus.sender.finish()
+    assert [order.charge_a for _, order in bus.orders] == [40, 0]
+
+
 @pytest.mark.parametrize("kernel", [True, False])
 @pytest.mark.parametrize("cycling", [True, False])
 def test_old_limits_do_not_arrive_late_from_a_queue(kernel, cycling):
