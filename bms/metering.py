@@ -25,7 +25,8 @@ class Metering:
         self.set_limits(pack.limits)
         self.charge_voltage = ChargeVoltage(pack)
         self._time_s = -math.inf
-        self._connected_s = math.inf
+        # FETs that are open at the start have been so, which gives the gauge one true zero.
+        self._connected_s = -math.inf
         self.charge = self._told = ChargeState()
         self.charge_limit_v: float | None = None
 

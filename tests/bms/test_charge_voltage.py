@@ -4,6 +4,7 @@ import pytest
 
 from packhal.bms.charge_voltage import ChargeVoltage
 from packhal.bms.charging import ChargingSettings
+from packhal.bms.protection import Limits
 from packhal.bms.snapshot import Record
 from packhal.fakes.inverter import FakeInverter
 from packhal.hal import ConfigError
@@ -12,7 +13,7 @@ from packhal.tools.inverter.status import Ratings
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.opening import connect
 from support.inverter import inverter_rig
-from support.supervised import Supervised
+from support.supervised import Supervised, serving
 
 HOUR_S = 3600
 
@@ -58,6 +59,12 @@ def test_the_voltages_are_settings_within_the_limits():
     assert Advised(charging=ChargingSettings(absorption_v=4.2)).hold(60, 3.3) == 3.57
     with pytest.raises(ConfigError, match="for one cell"):
         ChargingSettings(absorption_v=53.2)
+
+
+def test_a_reload_moves_the_charge_voltage():
+    rig = serving(chemistry="lfp")
+    rig.supervisor.reload(Limits.preset("lfp"), charging=ChargingSettings(absorption_v=3.4))
+    assert rig.run(0.4).charge_limit_v == pytest.approx(34.0)
 
 
 @pytest.fixture
