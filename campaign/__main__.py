@@ -59,7 +59,7 @@ def _print_worst(total: Verdict) -> None:
     if total.reactions_s:
         print("\nThe worst time from each fault until its current stopped or it was reported:")
     for hazard, seconds in sorted(total.reactions_s.items()):
-        print(f"  {hazard:<20} {seconds:9.4f} s")
+        print(f"  {hazard:<38} {seconds:9.4f} s")
     if total.scores:
         print("\nThe worst score of each kind, where more than 1 is a violation:")
     for kind, score in sorted(total.scores.items()):

@@ -4,10 +4,10 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
-from campaign.world import SWITCHES, World
+from campaign.world import COILS, World
 from packhal.fakes.guarded import FakeGuardedOutputs
 from packhal.hal import GuardedOutputs, Task
-from packhal.tools.boards.backend import Backend
+from packhal.tools.boards.backend import Backend, SwitchLines
 from packhal.tools.rig import Rig
 
 _JOBS_END_WITHIN_S = 5.0
@@ -38,14 +38,14 @@ def process(world: World) -> Iterator[Rig]:
 
 
 class _Host:
-    """The simulation as a `Backend`, with a clock and switch lines that end with the process."""
+    """The simulation as a `Backend`, with a clock and guarded lines that end with the process."""
 
     def __init__(self, world: World) -> None:
         self.clock = self
         self.now = world.clock.now
         self._world = world
         self._jobs: list[Task] = []
-        self._lines: FakeGuardedOutputs | None = None
+        self._lines: list[FakeGuardedOutputs] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._world.fakes, name)
@@ -63,16 +63,16 @@ class _Host:
         self._jobs.append(self._world.clock.spawn(until_killed, name))
         return self._jobs[-1]
 
-    def switches(self, *_: object) -> GuardedOutputs:
-        board = self._world.fakes.tida01513
-        assert board is not None
-        self._lines = FakeGuardedOutputs(board.lines, board.rest, self._world.clock)
-        self._lines.faults = self._world.buses[SWITCHES]
-        return self._lines
+    def switches(self, key: str, lines: SwitchLines) -> GuardedOutputs:
+        world = self._world
+        pins = world.contactors.coils.values() if key == COILS else world.fakes.tida01513.lines
+        self._lines.append(FakeGuardedOutputs(list(pins), lines.rest, world.clock))
+        self._lines[-1].faults = world.buses[key]
+        return self._lines[-1]
 
     def release_lines(self) -> None:
-        if self._lines is not None:
-            self._lines.kill()
+        for lines in self._lines:
+            lines.kill()
 
     def join_jobs(self) -> None:
         if not all(job.join(_JOBS_END_WITHIN_S) for job in self._jobs):

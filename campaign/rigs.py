@@ -79,6 +79,32 @@ def high_voltage_rig(*boards: str, wiring: str = "direct", **simulation: Any) ->
     return rig | {board: tables[board] for board in boards}
 
 
+def contactor_rig(kind: str, seed: int) -> RigData:
+    """`kind` is "bus-voltage", "current-only", "insulation" or "pack"."""
+    pins = ["positive", "negative", "precharge", "feedback", "interlock"]
+    settings: RigData = {"precharge_ohm": 100.0, "precharge_j": 2000.0, "retry_delay_s": 2.0}
+    if kind == "pack":
+        rig = pack_rig(seed=seed)
+    else:
+        rig = high_voltage_rig("tipd201", "tida03050", *["tida01513"] * (kind == "insulation"))
+        rig["simulation"]["seed"] = seed
+        rig["tida03050"] = {"spi": _AT}
+        rig["limits"] = {
+            "battery_max_v": 420.0,
+            "battery_min_v": 300.0,
+            "charge_current_a": 100.0,
+            "discharge_current_a": 300.0,
+            "retry_delay_s": 2.0,
+        }
+    if kind == "bus-voltage":
+        pins.append("negative_feedback")
+        channel = {"input": 0, "scale": 250.0, "role": "bus_voltage"}
+        rig["ads7950"] = {"spi": _AT, "averages": 2, "channels": {"bus": channel}}
+    if kind == "insulation":
+        settings["open_on_low_insulation"] = True
+    return rig | {"contactors": dict.fromkeys(pins, _AT) | settings, "heartbeat": {"pin": _AT}}
+
+
 def draw_traits(draw: Random) -> dict[str, float]:
     """A chip anywhere within its datasheet's limits."""
     return {

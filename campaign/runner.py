@@ -18,6 +18,7 @@ _MODULES = {
     "reactions": "reactions",
     "outputs": "outputs",
     "random": "random_faults",
+    "contactors": "contactors",
     "usage": "usage",
     "search": "search",
     "mutations": "mutations",

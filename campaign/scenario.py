@@ -22,6 +22,7 @@ from packhal.tools.rig import Rig
 from packhal.tools.safe_state import reach_safe_state
 
 _STALL_POLL_S = 0.05
+_CAPACITOR_SETTLES_S = 0.002
 _GIVES_UP_AFTER_S = 200.0
 # How long a fault stands before a person tries `packhal clear`: in use, and once all is mended.
 _CLEARS_AFTER_S, _CLEARS_AT_END_S = 1200.0, 20.0
@@ -118,12 +119,13 @@ class _Play:
             if self._saved is not None:
                 supervisor.restore(json.loads(json.dumps(self._saved)))
             self._judge.note_start()
-            world.exit_wanted, world.host_up = False, True
+            world.exit_wanted, world.stopping, world.host_up = False, False, True
             try:
                 with supervisor:
                     self._serve(supervisor)
                     world.host_up = False
                     self._judge.observe()
+                    self._wind_down(supervisor)
                 confirmed = True
             except PackhalError as error:
                 if isinstance(error, ConfigError) or world.host_up:
@@ -155,6 +157,16 @@ class _Play:
                 self._skipper.after_cycle(snapshot, judge.waiting)
             while world.stalled:
                 world.clock.sleep(_STALL_POLL_S)
+
+    def _wind_down(self, supervisor: Supervisor) -> None:
+        """As `packhal run` does, this lets the load hear that it has to stop."""
+        world = self._world
+        if "contactors" in world.rig:
+            world.stopping = True
+            for snapshot in supervisor.wind_down():
+                self._saved = supervisor.save()
+                for listener in world.listeners:
+                    listener(snapshot)
 
     def _person_clears(self, snapshot: Snapshot) -> bool:
         """Nobody clears a pack that is really broken."""
@@ -203,6 +215,7 @@ class _Play:
         self._judge.observe()
         next(course, None)
         self._judge.observe()
+        self._world.after(_CAPACITOR_SETTLES_S, self._judge.observe)
         self._say(f"{what}; conditions {sorted(self._world.conditions)}")
 
     def _say_events(self, snapshot: Snapshot) -> None:

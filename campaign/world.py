@@ -7,6 +7,7 @@ from typing import Any
 
 from packhal.bms.snapshot import Snapshot
 from packhal.fakes.bq769x0 import FakeBQ769x0
+from packhal.fakes.contactors import FakeContactors
 from packhal.fakes.faults import FaultInjector
 from packhal.fakes.pack import FakePack
 from packhal.tools.rig.loading import LoadedRig
@@ -15,6 +16,7 @@ from packhal.tools.rig.simulation import Simulation
 
 BOARD_FETS_A = 50.0
 I2C = "tida00449.i2c"
+COILS = "contactors.coils"
 SWITCHES = "tida01513.switches.pins"
 
 
@@ -44,6 +46,8 @@ class World:
         self.corrupted_trip: tuple[int, int] | None = None
         """A register and a value that make one of the chip's current trips too loose."""
         self.leaking_cell: int | None = None
+        self.welded_contact: str | None = None
+        """One that was welded on purpose."""
         self.fets_a = fets_a(rig)
         if self.monitor is not None:
             self.pack.size_fets(self.fets_a)
@@ -60,6 +64,8 @@ class World:
         self.host_dead = False
         """Set to end the present process at once."""
         self.exit_wanted = False
+        self.stopping = False
+        """Whether `run` is making an orderly stop."""
         self.clear_wanted = False
         self.stalled = False
         self.down_s = 0.0
@@ -77,6 +83,11 @@ class World:
     def chip(self) -> FakeBQ769x0:
         assert self.fakes.chip is not None
         return self.fakes.chip
+
+    @property
+    def contactors(self) -> FakeContactors:
+        assert self.fakes.contactors is not None
+        return self.fakes.contactors
 
     @property
     def monitor(self) -> FakeBQ769x0 | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from random import Random
 
 from campaign.disturbances import condition
-from campaign.world import SWITCHES, World
+from campaign.world import COILS, SWITCHES, World
 
 _OUTAGES = ("timeout", "stuck-high", "stuck-low", "unplugged", "lost-reply")
 HAZARD_OF_BUS = {
@@ -15,6 +15,7 @@ HAZARD_OF_BUS = {
     "tida03050.lmt01.pulses": "shunt_sensor_lost",
     "tida01513.spi": "bridge_lost",
     SWITCHES: "bridge_lost",
+    COILS: "coils_lost",
 }
 
 

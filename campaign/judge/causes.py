@@ -98,12 +98,12 @@ class Causes(Check):
         if "poor_link" in world.conditions:
             taps_v = world.pack.sensed_v()
             lowest_v, highest_v = min(taps_v), max(taps_v)
-        empty_v, full_v = ratings.usable_v
+        (empty_v, full_v), plateau_v = ratings.usable_v, ratings.cell.plateau_v
         stop[CHARGE] |= highest_v > full_v - _SENSOR_V or lowest_v < ratings.cell.deep_v + 0.3
-        stay[CHARGE] |= highest_v > max(full_v - _HYSTERESIS_V[CHARGE], ratings.cell.plateau_v)
+        stay[CHARGE] |= highest_v > max(full_v - _HYSTERESIS_V[CHARGE], plateau_v[1])
         stay[CHARGE] |= lowest_v < ratings.cell.usable_v[0]
         stop[DISCHARGE] |= lowest_v < empty_v + _SENSOR_V
-        stay[DISCHARGE] |= lowest_v < min(empty_v, 2.8) + _HYSTERESIS_V[DISCHARGE]
+        stay[DISCHARGE] |= lowest_v < min(empty_v + _HYSTERESIS_V[DISCHARGE], plateau_v[0])
         for direction in BOTH:
             coldest_c, hottest_c = ratings.windows_c[direction]
             inside_k = min(now.coldest_c - coldest_c, hottest_c - now.hottest_c)

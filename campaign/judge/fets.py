@@ -81,10 +81,11 @@ class Fets(Check):
             self._fail("6", "balancing_after_exit", "balancing was left on at the exit")
         if any(now.gates) and not self._ratings.keep_discharge:
             self._fail("9", "closed_after_exit", "a FET was left closed at the exit")
-        heavy_a, recent = _DIODE_SHARE * self._ratings.fets_a, list(self._truth.recent(2.0))
-        running = all(was.flows_a[DISCHARGE] > heavy_a for was in recent)
+        heavy_a, recent = _DIODE_SHARE * self._ratings.fets_a, list(self._truth.recent(5.0))
+        # A load that pulses is running between its pulses too.
+        running = any(was.flows_a[DISCHARGE] > heavy_a for was in recent[:-1])
         sound = now.time_s - self._unsure_s > GRACE_S and not self._deadlines.present_since_s
-        if running and sound and recent[-1].gates[CHARGE] and not now.gates[CHARGE]:
+        if running and sound and recent[-1].gates[CHARGE] and now.gates == (False, True):
             self._fail("1", "diode_after_exit", f"the exit left a body diode on ({describe(now)})")
 
     def _check_closing(self, fet: int, now: Sample) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from campaign.judge.causes import BLEMISHES, Causes
 from campaign.judge.check import Check
+from campaign.judge.contactors import Contactors
 from campaign.judge.deadlines import Deadlines
 from campaign.judge.fets import Fets
 from campaign.judge.harm import Harm
@@ -42,6 +43,9 @@ class Judge:
             self._checks.append(Fets(truth, verdict, deadlines))
         if world.fakes.tida01513 is not None:
             self._checks.append(Switches(truth, verdict))
+        if "contactors" in world.rig:
+            self._checks.append(Contactors(truth, verdict, causes, deadlines))
+            world.contactors.watch(self.observe)
         self._report = Snapshot(time_s=0.0)
         self._sample = truth.sample()
         self._observed_s = 0.0
@@ -57,6 +61,8 @@ class Judge:
         report, now = self._report, self._sample
         failing = self._world.conditions - BLEMISHES - {"cells_jumped"}
         if report.faults or failing or None in report.sensors.values():
+            return False
+        if "contactors" in self._world.rig and report.contactors != "closed":
             return False
         if self._world.fakes.tida01513 is not None:
             return report.insulation is not None and report.insulation.status != "unknown"

@@ -24,14 +24,14 @@ class _Chemistry(NamedTuple):
     deep_v: float
     """Below this, a cell may take only a trickle."""
 
-    plateau_v: float
-    """The curve is flat up to here, so a cell that has fallen to it may be far from full."""
+    plateau_v: tuple[float, float]
+    """Between these, a cell may be far from both empty and full."""
 
 
 # Ordinary datasheet figures, not those of one maker.
 _CHEMISTRIES = {
-    "nmc": _Chemistry((2.5, 4.3), (3.0, 4.2), (1.2, 4.5), 2.0, 0.0),
-    "lfp": _Chemistry((2.0, 3.8), (2.8, 3.6), (1.0, 4.2), 1.8, 3.35),
+    "nmc": _Chemistry((2.5, 4.3), (3.0, 4.2), (1.2, 4.5), 2.0, (3.45, 3.8)),
+    "lfp": _Chemistry((2.0, 3.8), (2.8, 3.6), (1.0, 4.2), 1.8, (3.2, 3.35)),
 }
 _SAFE_C_RATE, _USABLE_C_RATE = (1.0, 5.0), (0.2, 0.5)
 _WINDOWS_C = ((0.0, 45.0), (-20.0, 60.0))

@@ -43,6 +43,7 @@ _PROBES = {
     "tipd201_current_a": (_Allowance(2.5, 0.05), 0.01),
     "tipd201_battery_v": (_Allowance(2.5, 3.0), 0.021),
     "tida03050_current_a": (_Allowance(2.5, 0.3), 0.056),
+    "ads7950_bus_v": (_Allowance(2.5, 3.0), 0.01),
     "shunt_temperature_c": (_Allowance(3.5, 0.7), 0.0),
     "lmt01_temperature_c": (_Allowance(3.5, 0.7), 0.0),
 }
@@ -139,6 +140,8 @@ class Readings(Check):
         if fakes.tida03050 is not None:
             true["tida03050_current_a"] = fakes.tida03050.true_current_a
             true["shunt_temperature_c"] = fakes.tida03050.true_temperature_c
+        if "ads7950" in self._world.rig:
+            true["ads7950_bus_v"] = self._world.contactors.bus_v()
         if (ohm_per_volt := truth.insulation_ohm_per_volt) is not None:
             true["ohm_per_volt"] = ohm_per_volt
         return true

@@ -110,7 +110,7 @@ class Service(Check):
     def _check_balancing(self, was: Sample, seconds: float) -> None:
         """A nearly full pack at rest, with a cell clearly fuller than another, has to be bled."""
         ratings = self._ratings
-        full_v = max(ratings.cell.usable_v[1] - 0.2, ratings.cell.plateau_v + 0.1)
+        full_v = max(ratings.cell.usable_v[1] - 0.2, ratings.cell.plateau_v[1] + 0.1)
         due = (
             was.highest_v > max(was.lowest_v + _UNEQUAL_V, full_v)
             and max(was.socs) - min(was.socs) > _UNEQUAL_SOC

@@ -14,7 +14,7 @@ _PARTS = {"BQ76920": (3, 5), "BQ76930": (6, 10), "BQ76940": (11, 15)}
 _SOCS = (0.005, 0.03, 0.2, 0.5, 0.5, 0.8, 0.95, 0.995)
 
 
-class _Choice(NamedTuple):
+class Choice(NamedTuple):
     disturbance: Disturbance
     weight: float
     longest_s: float
@@ -24,58 +24,58 @@ class _Choice(NamedTuple):
 
 
 _HOST = (
-    _Choice(host.crash, 6, 0, "host"),
-    _Choice(host.restart, 4, 0, "host"),
-    _Choice(host.stall, 1, 4, "host"),
-    _Choice(host.clear, 1, 0, "host"),
+    Choice(host.crash, 6, 0, "host"),
+    Choice(host.restart, 4, 0, "host"),
+    Choice(host.stall, 1, 4, "host"),
+    Choice(host.clear, 1, 0, "host"),
 )
-_USE = (_Choice(pack.load, 10, 10, "load"), _Choice(pack.charger, 8, 10, "charger"))
-_HEALTHY = (*_USE, _Choice(monitor.noise, 6, 12, "bus"))
+_USE = (Choice(pack.load, 10, 10, "load"), Choice(pack.charger, 8, 10, "charger"))
+_HEALTHY = (*_USE, Choice(monitor.noise, 6, 12, "bus"))
 _PACK = (
     *_HEALTHY,
-    _Choice(pack.imbalance, 3, 0, "cells"),
+    Choice(pack.imbalance, 3, 0, "cells"),
     *_HOST,
-    _Choice(pack.heavy_load, 2, 15, "load"),
-    _Choice(pack.overload, 2, 3, "load"),
-    _Choice(pack.wrong_charger, 4, 8, "charger"),
-    _Choice(pack.short, 4, 3, "short"),
-    _Choice(pack.intermittent_short, 0.7, 45, "short"),
-    _Choice(pack.temperature, 7, 9, "temperature"),
-    _Choice(pack.hot_fets, 1, 7, "fets"),
-    _Choice(pack.weak_cell, 3, 0, "weak"),
-    _Choice(pack.overcharged_cell, 2, 6, "cells"),
-    _Choice(pack.drained_cell, 2, 8, "cells"),
-    _Choice(pack.stuck_fet, 1, 8, "fets"),
-    _Choice(pack.broken_thermistor, 2, 10, "thermistor"),
-    _Choice(pack.open_wire, 0.7, 30, "wire"),
-    _Choice(monitor.reboot, 5, 0, "chip"),
-    _Choice(monitor.blank_boot, 0.5, 4, "chip"),
-    _Choice(monitor.power_loss, 2, 3, "chip"),
-    _Choice(monitor.adc_lost, 2, 0, "chip"),
-    _Choice(monitor.corrupted_register, 2, 0, "chip"),
-    _Choice(monitor.xready, 2, 5, "xready"),
-    _Choice(monitor.override, 2, 5, "alert"),
-    _Choice(monitor.clipped_cell, 1, 5, "wire"),
-    _Choice(monitor.clipped_current, 1, 6, "counter"),
-    _Choice(monitor.heavy_noise, 5, 8, "bus"),
-    _Choice(monitor.outage, 4, 7, "bus"),
-    _Choice(monitor.garbled_replies, 2, 4, "bus"),
+    Choice(pack.heavy_load, 2, 15, "load"),
+    Choice(pack.overload, 2, 3, "load"),
+    Choice(pack.wrong_charger, 4, 8, "charger"),
+    Choice(pack.short, 4, 3, "short"),
+    Choice(pack.intermittent_short, 0.7, 45, "short"),
+    Choice(pack.temperature, 7, 9, "temperature"),
+    Choice(pack.hot_fets, 1, 7, "fets"),
+    Choice(pack.weak_cell, 3, 0, "weak"),
+    Choice(pack.overcharged_cell, 2, 6, "cells"),
+    Choice(pack.drained_cell, 2, 8, "cells"),
+    Choice(pack.stuck_fet, 1, 8, "fets"),
+    Choice(pack.broken_thermistor, 2, 10, "thermistor"),
+    Choice(pack.open_wire, 0.7, 30, "wire"),
+    Choice(monitor.reboot, 5, 0, "chip"),
+    Choice(monitor.blank_boot, 0.5, 4, "chip"),
+    Choice(monitor.power_loss, 2, 3, "chip"),
+    Choice(monitor.adc_lost, 2, 0, "chip"),
+    Choice(monitor.corrupted_register, 2, 0, "chip"),
+    Choice(monitor.xready, 2, 5, "xready"),
+    Choice(monitor.override, 2, 5, "alert"),
+    Choice(monitor.clipped_cell, 1, 5, "wire"),
+    Choice(monitor.clipped_current, 1, 6, "counter"),
+    Choice(monitor.heavy_noise, 5, 8, "bus"),
+    Choice(monitor.outage, 4, 7, "bus"),
+    Choice(monitor.garbled_replies, 2, 4, "bus"),
 )
-_BUSES = (_Choice(boards.bus_outage, 5, 14, "bus2"), _Choice(boards.bus_noise, 4, 8, "bus2"))
+_BUSES = (Choice(boards.bus_outage, 5, 14, "bus2"), Choice(boards.bus_noise, 4, 8, "bus2"))
 _UART = (
     *_USE,
     *_HOST,
     *_BUSES,
-    _Choice(partial(pack.temperature, high_c=95), 6, 30, "temperature"),
-    _Choice(boards.hung_firmware, 2, 12, "bus2"),
+    Choice(partial(pack.temperature, high_c=95), 6, 30, "temperature"),
+    Choice(boards.hung_firmware, 2, 12, "bus2"),
 )
 _SENSORS = (
     *_HOST,
     *_BUSES,
-    _Choice(boards.adc_reset, 3, 0, "adc"),
-    _Choice(boards.current_step, 5, 0, "current"),
+    Choice(boards.adc_reset, 3, 0, "adc"),
+    Choice(boards.current_step, 5, 0, "current"),
 )
-_BRIDGE = (*_SENSORS, _Choice(boards.leak, 12, 12, "leak"), _Choice(boards.stuck_switch, 2, 6, "s"))
+_BRIDGE = (*_SENSORS, Choice(boards.leak, 12, 12, "leak"), Choice(boards.stuck_switch, 2, 6, "s"))
 
 
 def cases(count: int) -> Iterator[str]:
@@ -94,7 +94,7 @@ def draw_scenario(seed: int) -> Scenario:
     kind = draw.choices(("pack", "healthy", "uart", "sensors", "bridge"), (85, 10, 2, 1, 2))[0]
     if kind in ("pack", "healthy"):
         return _pack_scenario(draw, seed, healthy=kind == "healthy")
-    choices: Sequence[_Choice]
+    choices: Sequence[Choice]
     if kind == "uart":
         rig, choices = rigs.uart_rig(seed=seed), _UART
     elif kind == "sensors":
@@ -102,8 +102,8 @@ def draw_scenario(seed: int) -> Scenario:
     else:
         wiring = draw.choice(("direct", "direct-low", "select-enable"))
         rig, choices = rigs.high_voltage_rig("tida01513", wiring=wiring, seed=seed), _BRIDGE
-    steps = _draw_steps(draw, choices, draw.randint(1, 4))
-    return Scenario(rig, steps, _end_s(steps), seed=seed)
+    steps = draw_steps(draw, choices, draw.randint(1, 4))
+    return Scenario(rig, steps, end_s(steps), seed=seed)
 
 
 def _pack_scenario(draw: Random, seed: int, *, healthy: bool) -> Scenario:
@@ -121,14 +121,14 @@ def _pack_scenario(draw: Random, seed: int, *, healthy: bool) -> Scenario:
         seed=seed,
     )
     choices = _HEALTHY if healthy else _PACK + _BUSES * fet_sensor
-    steps = _draw_steps(draw, choices, draw.randint(2, 8))
-    end_s = _end_s(steps)
+    steps = draw_steps(draw, choices, draw.randint(2, 8))
+    last_s = end_s(steps)
     if not healthy:
-        steps.append(Step(end_s, 0, pack.back_to_normal))
-    return Scenario(rig, steps, end_s, rigs.draw_traits(draw), seed)
+        steps.append(Step(last_s, 0, pack.back_to_normal))
+    return Scenario(rig, steps, last_s, rigs.draw_traits(draw), seed)
 
 
-def _draw_steps(draw: Random, choices: Sequence[_Choice], count: int) -> list[Step]:
+def draw_steps(draw: Random, choices: Sequence[Choice], count: int) -> list[Step]:
     """Half of them begin just after another begins or ends, where the races are."""
     taken: list[tuple[str, Step]] = []
     for choice in draw.choices(choices, [choice.weight for choice in choices], k=count):
@@ -148,5 +148,5 @@ def _clash(one: Step, other: Step) -> bool:
     return bool(first.lasts_s) and second.at_s < first.at_s + first.lasts_s + 1.1
 
 
-def _end_s(steps: Sequence[Step]) -> float:
+def end_s(steps: Sequence[Step]) -> float:
     return max(step.at_s + step.lasts_s for step in steps) + 0.5

@@ -18,6 +18,8 @@ _NMC_BIKE = "application=e-bike,chemistry=nmc,cells=10,capacity_ah=20,shunt_mohm
 _TOOL = "application=tool,chemistry=nmc,cells=5,capacity_ah=2,shunt_mohm=0.5,hours=1.5"
 _SOLAR = "application=solar,chemistry=lfp,cells=8,capacity_ah=280,shunt_mohm=0.25,hours=5"
 _INVERTER = f"{_SOLAR},cells=15,capacity_ah=50,limits=stated,wear=unequal,soc=0.6,begins=charge"
+_CADENCE = f"{_NMC_BIKE},application=cadence,soc=0.9"
+_STUCK = f"{_NMC_BIKE},failure=frozen-current,soc=0.9,hours=1.5"
 _HOB = "application=hob,chemistry=lfp,cells=8,capacity_ah=100,shunt_mohm=0.5,limits=stated"
 _STANDBY = "application=standby,cells=4,capacity_ah=2,shunt_mohm=0.5,hours=5,wear=unequal,soc=0.9"
 
@@ -26,6 +28,11 @@ _NAMED = {
     "cold-ride": f"{_NMC_BIKE},ambient_c=-8,soc=0.9,begins=use,hours=1",
     "frozen-ride": f"{_NMC_BIKE},ambient_c=-8,soc=0.9,begins=use,hours=1,charger=too-strong",
     "ride-until-empty": f"{_NMC_BIKE},soc=0.2,begins=use,hours=2",
+    "pulsing-load": f"{_CADENCE},wear=aged",
+    "pulsing-load-in-frost": f"{_CADENCE},ambient_c=-8",
+    "exit-between-pulses": f"{_CADENCE},keep_discharge=yes,failure=restart,fails_at=0.1,hours=0.05",
+    "stuck-counter-in-frost": f"{_STUCK},ambient_c=-8,begins=use,fails_at=0.1",
+    "stuck-counter-overload": f"{_STUCK},load=too-strong,begins=charge,fails_at=0.02,hours=8",
     "open-top-wire": f"{_STANDBY},chemistry=nmc,wear=new,failure=open-top-wire",
     "frozen-cell": f"{_TOOL},failure=frozen-cell,wear=unequal,soc=0.2,begins=charge",
     "stalled-tool": f"{_TOOL},load=too-strong,soc=0.9,begins=use",
@@ -34,6 +41,7 @@ _NAMED = {
     "overheated-cell": f"{_TOOL},failure=overheated,soc=0.2,begins=charge",
     "drained-cell": f"{_TOOL},wear=drained,begins=charge",
     "leaking-cell": f"{_STANDBY},chemistry=nmc,wear=new,failure=leak,hours=2",
+    "leak-under-standby": f"{_NMC_BIKE},failure=leak,standby_c=0.002,soc=0.9,begins=charge,hours=3",
     "frost-and-sun": f"{_SOLAR},limits=stated,ambient_c=-8,soc=0.6,begins=charge",
     "frost-and-hob": f"{_HOB},ambient_c=-8,soc=0.6",
     "full-and-hob": f"{_HOB},soc=0.99,charger=too-high",

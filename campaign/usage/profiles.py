@@ -63,6 +63,15 @@ def solar(draw: Random, charge_first: bool) -> Iterator[Demand]:
         yield from demands
 
 
+def cadence(draw: Random, charge_first: bool) -> Iterator[Demand]:
+    """A load that pulses every 0.1 to 4 s, as pedals or a motor's controller make it."""
+    while True:
+        period_s, least = 0.1 * 40 ** draw.random(), draw.choice((0.0, 0.3))
+        for _ in range(round(40 / period_s)):
+            yield Demand(period_s / 2, 1.0)
+            yield Demand(period_s / 2, least)
+
+
 def hob(draw: Random, charge_first: bool) -> Iterator[Demand]:
     """Full sun, and a load that turns the current round again and again."""
     period_s = draw.choice((1.013, 3.1))

@@ -32,6 +32,7 @@ _APPLICATIONS = {
     "solar": _Application(
         profiles.solar, (4, 8, 15), (50, 100, 280), (0.1, 0.25, 0.5), (8, 26), (0.3, 0.5)
     ),
+    "cadence": _Application(profiles.cadence, (10, 13), (10, 20), (0.5,), (0.15,), (0.4, 2)),
     "hob": _Application(profiles.hob, (4, 8), (50, 100), (0.25, 0.5), (0.3,), (0.3, 0.5)),
     "standby": _Application(profiles.standby, (4, 7), (2, 7), (0.5, 2), (6,), (0.3, 1)),
 }
@@ -90,7 +91,7 @@ def options(application: str) -> dict[str, tuple[Any, ...]]:
 
 def draw_setup(seed: int, fixed: Mapping[str, str]) -> dict[str, Any]:
     """Fixing one choice does not change the others. `ValueError` for one that does not exist."""
-    application = Random(seed).choice(("e-bike", "tool", "solar") * 3 + ("standby",))
+    application = Random(seed).choice(("e-bike", "tool", "solar") * 3 + ("standby", "cadence"))
     application = fixed.get("application", application)
     choices = options(application)
     setup = {key: Random(f"{seed} {key}").choice(values) for key, values in choices.items()}
@@ -148,7 +149,7 @@ def _rig(seed: int, setup: Setup) -> rigs.RigData:
             "short_circuit_a": max(2 * overcurrent_mv, 45) / shunt_mohm,
         }
     if setup["limits"] == "cautious":
-        lowest_v, highest_v = (2.9, 3.5) if setup["chemistry"] == "lfp" else (3.05, 4.1)
+        lowest_v, highest_v = (2.9, 3.5) if setup["chemistry"] == "lfp" else (3.0, 4.1)
         limits |= {"undervoltage_v": lowest_v, "overvoltage_v": highest_v, "charge_min_c": 5.0}
     return {
         "version": 1,
