@@ -6,10 +6,8 @@ from typing import Any
 
 from packhal.bms.insulation import InsulationResult
 from packhal.bms.probes import Role
-from packhal.drivers.monitor import PackReadings
-from packhal.hal import ConfigError, PackhalError
 from packhal.tools.boards.registry import monitor_names
-from packhal.tools.boards.results import Reading
+from packhal.tools.boards.results import Measurement, Reading
 from packhal.tools.insulation import describe_result, measure_insulation
 from packhal.tools.rig import Rig
 from packhal.tools.rig.supervision import by_rank
@@ -17,20 +15,19 @@ from packhal.tools.units import unit_of
 
 
 @dataclass(slots=True, kw_only=True)
-class RigReading:
+class RigReading(Reading):
     """What could be read, and the errors of the devices that could not."""
 
     simulated: bool
     calibrated_channels: tuple[str, ...]
-    pack: PackReadings | None = None
     insulation: InsulationResult | None = None
-    sensors: dict[str, float | None] = field(default_factory=dict)
-    contacts: dict[str, bool] = field(default_factory=dict)
-    reasons: dict[str, str] = field(default_factory=dict)
-    failures: list[str] = field(default_factory=list)
 
     leading: dict[str, float | None] = field(default_factory=dict)
     """The fields of the record that a sensor gives, in place of a cell monitor."""
+
+    @property
+    def sensors(self) -> dict[str, float | None]:
+        return {name: value for name, value, _ in self.measurements}
 
     def as_record(self) -> dict[str, Any]:
         record: dict[str, Any] = {
@@ -92,35 +89,25 @@ class RigReading:
 def read_once(rig: Rig, *, insulation: bool = False) -> RigReading:
     """Only `insulation` closes a switch."""
     whole = RigReading(simulated=rig.simulated, calibrated_channels=rig.calibration.channels)
-    readings = {name: Reading() for name in rig.parts}
-    for name, reading in readings.items():
-        with reading.device(name):
-            rig.parts[name].take_reading(reading)
-        if reading.pack is not None:
-            whole.pack = reading.pack
-            whole.reasons |= reading.pack.reasons
-        whole.sensors |= {sensor: value for sensor, (value, _) in reading.sensors.items()}
-        whole.contacts |= reading.contacts
-        whole.reasons |= reading.reasons
-        whole.failures += reading.failures
-    whole.leading = _leading(rig, readings)
+    by_board = {}
+    for name, board in rig.parts.items():
+        before = len(whole.measurements)
+        with whole.device(name):
+            board.take_reading(whole)
+        by_board[name] = whole.measurements[before:]
+    whole.leading = _leading(rig, by_board)
     if insulation:
-        try:
+        with whole.device("insulation"):
             whole.insulation, _ = measure_insulation(rig)
-        except ConfigError:
-            raise
-        except PackhalError as error:
-            whole.reasons["insulation"] = str(error)
-            whole.failures.append(str(error))
     return whole
 
 
-def _leading(rig: Rig, readings: Mapping[str, Reading]) -> dict[str, float | None]:
+def _leading(rig: Rig, by_board: Mapping[str, list[Measurement]]) -> dict[str, float | None]:
     settings, leading = rig.loaded.settings, {}
 
     def with_role(role: Role, boards: Iterable[str]) -> list[float | None]:
-        found = (each for board in boards for each in readings[board].sensors.items())
-        return [value for name, (value, usual) in found if settings.role_of(name, usual) is role]
+        found = (each for board in boards for each in by_board[board])
+        return [value for name, value, usual in found if settings.role_of(name, usual) is role]
 
     ranked, pack = [board.name for board in by_rank(rig.parts)], settings.pack
     if pack is None:

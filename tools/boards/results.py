@@ -11,16 +11,17 @@ from packhal.hal import ConfigError, OutOfRangeError, PackhalError
 
 
 class Measurement(NamedTuple):
+    name: str
     value: float | None
-    role: Role | None = None
+    role: Role | None
 
 
 @dataclass(slots=True)
 class Reading:
-    """One set of measurements from one board."""
+    """One set of measurements, to which each board adds its own."""
 
     pack: PackReadings | None = None
-    sensors: dict[str, Measurement] = field(default_factory=dict)
+    measurements: list[Measurement] = field(default_factory=list)
 
     contacts: dict[str, bool] = field(default_factory=dict)
     """Whether each auxiliary contact or loop is closed."""
@@ -42,13 +43,20 @@ class Reading:
             self.reasons[name] = str(error)
             self.failures.append(str(error))
 
+    def add(self, name: str, value: float | None, role: Role | None = None) -> None:
+        self.measurements.append(Measurement(name, value, role))
+
+    def add_pack(self, pack: PackReadings) -> None:
+        self.pack = pack
+        self.reasons |= pack.reasons
+
     def take(self, probe: Probe) -> None:
         with self.device(probe.device):
             try:
                 value = probe.read()
             except OutOfRangeError as error:
                 value, self.reasons[probe.name] = None, str(error)
-            self.sensors[probe.name] = Measurement(value, probe.role)
+            self.add(probe.name, value, probe.role)
 
 
 class SafeState(TypedDict, total=False):

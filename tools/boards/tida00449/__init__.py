@@ -155,7 +155,7 @@ shunt_ohm = {choices.shunt_ohm:g}
     def take_reading(self, reading: Reading) -> None:
         with reading.device(self.name):
             self.driver.start()
-            reading.pack = self.settled()
+            reading.add_pack(self.settled())
         with reading.device("lmt01"):
             super().take_reading(reading)
 

@@ -17,7 +17,7 @@ from packhal.tools.boards.board import Check, InitChoices
 from packhal.tools.boards.checks import step, verdict
 from packhal.tools.boards.connection import SIMULATED
 from packhal.tools.boards.monitor import MonitorBoard, check_alarms, check_cells, check_temperatures
-from packhal.tools.boards.results import Measurement, Reading, SafeState
+from packhal.tools.boards.results import Reading, SafeState
 from packhal.tools.boards.world import World
 from packhal.tools.toml import Table
 
@@ -105,8 +105,8 @@ port = "{port}"  # or "COM3"; or serial_number = "..." to choose the cable itsel
 
     def take_reading(self, reading: Reading) -> None:
         self.driver.read()
-        reading.pack = self.settled()
-        reading.sensors["lmt01_temperature_c"] = Measurement(reading.pack.fet_temperature_c)
+        reading.add_pack(pack := self.settled())
+        reading.add("lmt01_temperature_c", pack.fet_temperature_c)
 
     def checks(self) -> list[Check]:
         return [self._check_firmware]

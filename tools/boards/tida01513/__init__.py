@@ -20,7 +20,7 @@ from packhal.tools.boards.calibration import HIGH_VOLTAGE, Channel, plausible_fi
 from packhal.tools.boards.checks import step
 from packhal.tools.boards.chips import name_ads7950
 from packhal.tools.boards.connection import SIMULATED
-from packhal.tools.boards.results import Measurement, Reading, SafeState
+from packhal.tools.boards.results import Reading, SafeState
 from packhal.tools.boards.settings import given
 from packhal.tools.boards.tida01513.checks import check_bridge, check_idle_levels
 from packhal.tools.boards.tida01513.table import SwitchesTable, TIDA01513Table
@@ -145,13 +145,13 @@ active_low = {on_ftdi if choices.host == "ftdi" else "false"}
     def take_reading(self, reading: Reading) -> None:
         """With both switches open: measuring the insulation would mean closing them."""
         sample = self.driver.sample()
-        for name, measurement in (
-            ("tida01513_battery_v", Measurement(sample.battery_v, Role.VOLTAGE)),
-            ("tida01513_iso_pos_v", Measurement(sample.iso_pos_v)),
-            ("tida01513_iso_neg_v", Measurement(sample.iso_neg_v)),
+        for name, value, role in (
+            ("tida01513_battery_v", sample.battery_v, Role.VOLTAGE),
+            ("tida01513_iso_pos_v", sample.iso_pos_v, None),
+            ("tida01513_iso_neg_v", sample.iso_neg_v, None),
         ):
-            reading.sensors[name] = measurement
-            if measurement.value is None:
+            reading.add(name, value, role)
+            if value is None:
                 reading.reasons[name] = "at the end of its range"
 
     def checks(self) -> list[Check]:

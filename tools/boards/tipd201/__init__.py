@@ -20,7 +20,7 @@ from packhal.tools.boards.calibration import Channel
 from packhal.tools.boards.checks import CHECK_SPI, step, verdict
 from packhal.tools.boards.chips import name_ads7950
 from packhal.tools.boards.connection import Kind, SPIConnection
-from packhal.tools.boards.results import Measurement, Reading
+from packhal.tools.boards.results import Reading
 from packhal.tools.boards.settings import Averages
 from packhal.tools.boards.tipd201.bench import Scans, channels, measure_noise
 from packhal.tools.boards.world import World, sensed_current_a
@@ -111,12 +111,10 @@ spi = "{choices.buses["tipd201"]}"
 
     def take_reading(self, reading: Reading) -> None:
         found = self.driver.read()
-        reading.sensors |= {
-            "tipd201_current_a": Measurement(found.current_a, Role.CURRENT),
-            "tipd201_battery_v": Measurement(found.battery_v, Role.VOLTAGE),
-            "tipd201_channel2_v": Measurement(found.spare_v[0]),
-            "tipd201_channel3_v": Measurement(found.spare_v[1]),
-        }
+        reading.add("tipd201_current_a", found.current_a, Role.CURRENT)
+        reading.add("tipd201_battery_v", found.battery_v, Role.VOLTAGE)
+        reading.add("tipd201_channel2_v", found.spare_v[0])
+        reading.add("tipd201_channel3_v", found.spare_v[1])
         reading.reasons |= {f"tipd201_{name}": why for name, why in found.reasons.items()}
 
     def host_checks(self) -> Iterator[Finding]:
