@@ -16,9 +16,10 @@ BLOCK_S = 10.0
 # Beyond this step, a log's current may be one sample and not the step's mean.
 _EVEN_STEP_S = 2.0
 _SAMPLED_SHARE = 0.1
+_FIRST_SAMPLE_S = 0.25
 _MOST_ROWS = 100
-# Once the start is this far back, blocks are three times as long.
-_SETTLED_S = 600.0
+# Once the start is this far back, blocks are four times as long.
+_SETTLED_S = 300.0
 # While neither the current nor the voltage changes by this much, a block may grow longer still.
 _STEADY_C_RATE = 0.02
 _STEADY_V = 0.012
@@ -141,9 +142,9 @@ class Gatherer:
             (c_rate, c_rate * c_rate, kinetic, self.charge, self.seconds, a, b, c, d, *cells_v)
         )
 
-    def is_due(self) -> bool:
+    def is_due(self, *, urgent: bool = False) -> bool:
         if self.seconds < self._due_s:
-            return False
+            return self.seconds >= BLOCK_S and (urgent or abs(self.charge) > _MOST_CHARGE)
         if self._age_s < _SETTLED_S or not self._rows or self.seconds >= _LONGEST_S:
             return True
         first, last = self._rows[0], self._rows[-1]
@@ -161,8 +162,8 @@ class Gatherer:
     def zero(self, step_s: float, c_rate: float) -> None:
         """The sensor read `c_rate` during a step that is given to `add` as one without current."""
         self._uncounted_s += step_s
-        self._zero_s += step_s
-        self._zero_sum += step_s * c_rate
+        self._zero_s += step_s or _FIRST_SAMPLE_S
+        self._zero_sum += (step_s or _FIRST_SAMPLE_S) * c_rate
 
     def bleed(self, charges: Sequence[float]) -> None:
         earlier = self._bled or [0.0] * len(charges)
@@ -199,7 +200,7 @@ class Gatherer:
         )
         self.sides = (play(low, self.charge, width), play(high, self.charge, width))
         self._age_s += self.seconds
-        self._due_s = BLOCK_S if self._age_s < _SETTLED_S else 3 * BLOCK_S
+        self._due_s = BLOCK_S if self._age_s < _SETTLED_S else 4 * BLOCK_S
         self._closed_c_rate = c_rate
         self.unseen = self._unseen_told = self.unseen if block.unseen_variance else 0.0
         self._uncounted_s = self._zero_s = self._zero_sum = 0.0

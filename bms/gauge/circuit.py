@@ -72,7 +72,8 @@ class Response(NamedTuple):
     def rest_v(self, means: Floats) -> Floats:
         """The rest curve, as each of these state vectors corrects it."""
         curves_v: Floats = means[..., : HYSTERESIS + 1] @ self.corrections
-        return curves_v + (self.base_v + self.corrections[HYSTERESIS])
+        curves_v += self.base_v + self.corrections[HYSTERESIS]
+        return curves_v
 
 
 class Circuit:

@@ -1,6 +1,7 @@
 """What every gauge does with a sample first: check it, and count its charge and energy."""
 
 import math
+from typing import Any
 
 from packhal.bms.gauge.detectors import is_disconnected
 from packhal.bms.gauge.interface import GaugeInput
@@ -28,7 +29,7 @@ class Counters:
         self._pack_v = 0.0
         self._time_s = math.inf
 
-    def save(self) -> dict[str, float]:
+    def save(self) -> dict[str, Any]:
         return {
             "cells": self.cells,
             "capacity_ah": self.capacity_ah,

@@ -6,11 +6,15 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from packhal.hal import ConfigError
+
 # How far a real cell at rest lies from its chemistry's generic curve, one sigma.
 _CURVE_SIGMA_V = {"nmc": 0.03, "lfp": 0.015}
 # A typical cell's resistance times its capacity; believed to within its own size.
 _TYPICAL_OHM_AH = 0.1
 _UNKNOWN_C_RATE = 1.0
+# TIDA-00449 design guide, 4.2.6.5: 32, 34, 36 and 38 V for ten cells.
+_STEPS_V = (3.2, 3.4, 3.6, 3.8)
 
 
 def interpolate(x: float, xs: Sequence[float], ys: Sequence[float]) -> float:
@@ -144,3 +148,14 @@ def usable_charge(
     room_ah = min([(1 - soc) * ah for soc, ah in cells])
     wh = sum([ah * curve.wh_per_ah(soc - remaining_ah / ah, soc) for soc, ah in cells])
     return remaining_ah, room_ah, wh / remaining_ah if remaining_ah else 0.0
+
+
+def five_step_level(pack_v: float, cells: int) -> float:
+    """What the board's LEDs would show: 0, 0.25, 0.5, 0.75 or 1, from the voltage alone.
+
+    TI's steps suit nickel-based cells near rest; on LFP they mean nothing. `ConfigError` for
+    fewer than one cell.
+    """
+    if cells < 1:
+        raise ConfigError(f"a pack has at least one cell, not {cells}")
+    return sum(pack_v / cells >= step_v - 1e-9 for step_v in _STEPS_V) / len(_STEPS_V)

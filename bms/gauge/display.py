@@ -58,7 +58,8 @@ class MeanLoad:
             share = step_s / (step_s + self.age_s)
             self.mean += share * change
             self.variance = (1 - share) * (self.variance + share * squared)
-            self.age_s = min(self.age_s + step_s, self._window_s)
+            if self.age_s < self._window_s:
+                self.age_s = min(self.age_s + step_s, self._window_s)
         self._jumpiness += (squared - self._jumpiness) * step_s / (step_s + self._window_s)
 
 
@@ -98,7 +99,7 @@ class Display:
                 energy_in_wh=counters.energy_in_wh,
                 energy_out_wh=counters.energy_out_wh,
             )
-        span_ah = max(estimate.remaining_ah + estimate.room_ah, 1e-3 * capacity_ah)
+        span_ah = estimate.remaining_ah + estimate.room_ah + 1e-9 * capacity_ah
         remaining_ah = clamp(estimate.remaining_ah + moved_ah, 0.0, span_ah)
         # A passing load leaves the percentage alone, until it is about to end the discharge.
         whole_ah = span_ah + estimate.held_back_ah
@@ -110,24 +111,27 @@ class Display:
         shown = self._show(0.0 if empty else soc, whole_ah)
         moved, mean_a = moved_ah / capacity_ah, self.load.mean * capacity_ah
         idle_a = IDLE_C_RATE * capacity_ah
+        # By position, and with `clamp` written out, because this runs for every sample.
         return ChargeState(
-            soc=shown,
-            soc_sigma=math.hypot(estimate.soc_sigma, shown - soc),
-            cells_soc=tuple([clamp(cell + moved, 0.0, 1.0) for cell in estimate.cells_soc]),
-            remaining_ah=remaining_ah,
-            remaining_wh=remaining_ah * estimate.mean_v,
-            time_to_empty_s=3600 * remaining_ah / -mean_a if mean_a < -idle_a else None,
-            time_to_full_s=3600 * (span_ah - remaining_ah) / mean_a if mean_a > idle_a else None,
-            counted_ah=counters.counted_ah,
-            throughput_ah=counters.throughput_ah,
-            cycles=cycles,
-            cells_capacity_ah=estimate.cells_capacity_ah,
-            cells_resistance_ohm=estimate.cells_resistance_ohm,
-            weak_cells=estimate.weak_cells,
-            saved_state_was_stale=estimate.saved_state_was_stale,
-            energy_in_wh=counters.energy_in_wh,
-            energy_out_wh=counters.energy_out_wh,
-            full=full,
+            shown,
+            math.hypot(estimate.soc_sigma, shown - soc),
+            tuple(
+                [0.0 if (s := c + moved) < 0 else 1.0 if s > 1 else s for c in estimate.cells_soc]
+            ),
+            remaining_ah,
+            remaining_ah * estimate.mean_v,
+            3600 * remaining_ah / -mean_a if mean_a < -idle_a else None,
+            3600 * (span_ah - remaining_ah) / mean_a if mean_a > idle_a else None,
+            counters.counted_ah,
+            counters.throughput_ah,
+            cycles,
+            estimate.cells_capacity_ah,
+            estimate.cells_resistance_ohm,
+            estimate.weak_cells,
+            estimate.saved_state_was_stale,
+            counters.energy_in_wh,
+            counters.energy_out_wh,
+            full,
         )
 
     def _show(self, soc: float, span_ah: float) -> float:
@@ -142,8 +146,8 @@ class Display:
             shown = before * soc / (soc - moved)
         most = _CATCH_UP_PER_S * seconds
         shown += clamp((soc - shown) * seconds / (seconds + _CATCH_UP_S), -most, most)
-        flowing = abs(self.load.mean) > IDLE_C_RATE and moved * self.load.mean > 0
-        if flowing and (shown - before) * moved < 0 and abs(soc - shown) < _WRONG_WAY_ABOVE:
-            shown = before
+        if (shown - before) * moved < 0 and abs(soc - shown) < _WRONG_WAY_ABOVE:
+            flowing = abs(self.load.mean) > IDLE_C_RATE and moved * self.load.mean > 0
+            shown = before if flowing else shown
         self.soc = shown = clamp(shown, 0.0, 1.0)
         return shown

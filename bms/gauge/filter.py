@@ -35,11 +35,14 @@ _RELEARN_SHARE = 0.002
 
 _ZERO_SIGMA_C_RATE = 0.0003
 # How likely a real current is to give a quiet reading, as a density over the C-rate: a standby
-# drain is common, and a trickle of charge is rare.
+# drain is common, and a trickle of charge is rare. An offset that has never been measured gets
+# the benefit of the doubt, as taking one for a drain does the more harm.
 _DRAIN = 8.0
+_DRAIN_ONCE_ZEROED = 100.0
 _TRICKLE = 1.0
+_KNOWN_OFFSET_C_RATE = 0.003
 _FULL_SIGMA = 0.003
-_MOST_HYPOTHESES = 32
+_MOST_HYPOTHESES = 24
 _SIMPLIFY_EVERY = 12
 _HABIT_S = 300.0
 _DIRECTION_CHARGE = 0.01
@@ -80,6 +83,8 @@ class PackFilter:
             (layout.resistance, -0.9, 50.0),
         ):
             self._lowest[state], self._highest[state] = low, high
+        if first.zero is not None:
+            self._observe_zero(*first.zero)
         self._compare_voltages(first)
         self._tidy()
 
@@ -116,7 +121,7 @@ class PackFilter:
         )
 
     def _observe_zero(self, c_rate: float, seconds: float) -> None:
-        mixture, variance = self.mixture, _ZERO_SIGMA_C_RATE**2 * (1 + 10 / seconds)
+        mixture, variance = self.mixture, _ZERO_SIGMA_C_RATE**2 * (1 + 4 / seconds)
         squared = (c_rate - mixture.means[:, st.OFFSET]) ** 2
         spread = mixture.variances[:, st.OFFSET] + variance
         mixture.reweigh((np.exp(-0.5 * squared / spread) + 1e-3) / np.sqrt(spread))
@@ -205,8 +210,11 @@ class PackFilter:
         zero = mixture.take(np.arange(len(spread)))
         zero.observe_state(st.OFFSET, c_rate, variance)
         zero.weights *= np.exp(-0.5 * squared) / np.sqrt(spread)
-        mixture.weights *= _DRAIN if c_rate < -3 * _ZERO_SIGMA_C_RATE else _TRICKLE
-        mixture.observe_state(st.OFFSET, 0.0, np.where(spread > 0.003**2, 0.002**2, 1e6))
+        unknown = spread > _KNOWN_OFFSET_C_RATE**2
+        drawn = c_rate < mixture.means[:, st.OFFSET] - 3 * _ZERO_SIGMA_C_RATE
+        mixture.weights *= np.where(drawn, np.where(unknown, _DRAIN, _DRAIN_ONCE_ZEROED), _TRICKLE)
+        # A sensor that is not to blame for this reading is probably a good one.
+        mixture.observe_state(st.OFFSET, 0.0, np.where(unknown, 0.002**2, 1e6))
         self.mixture = Mixture.join([zero, mixture])
 
     def _compare_voltages(self, block: Block) -> None:
@@ -257,8 +265,7 @@ class PackFilter:
         slopes[:, cell, cell + layout.cell_error.start] = 0.002 + 0.003 * slope
         slopes[:, cell, cell + layout.resistance.start] = own_v
         load_v += (slopes @ means[..., None])[..., 0]
-        self.volts = np.array(block.cells_v)
-        surprises_v = self.volts - rest_v - load_v
+        surprises_v = np.array(block.cells_v) - rest_v - load_v
 
         table = response.corrections.T
         left = table[index[1]]

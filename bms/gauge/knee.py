@@ -4,12 +4,15 @@ The filter sees only the slope of the curve where it believes the cell to be. Le
 bend the curve and the resistance to fit a knee, and keep the wrong capacity.
 """
 
+import numpy as np
+
 from packhal.bms.gauge import states as st
 from packhal.bms.gauge.blocks import Block
 from packhal.bms.gauge.circuit import GRID
 from packhal.bms.gauge.curves import interpolate
 from packhal.bms.gauge.display import IDLE_C_RATE
 from packhal.bms.gauge.filter import PackFilter
+from packhal.bms.gauge.model import Floats
 from packhal.bms.gauge.prior import Prior
 
 # No cell of the chemistry has more than this charge left at these rest voltages.
@@ -28,14 +31,36 @@ _MODERATE_C_RATE = 1.5
 _LEFT_AT_CUT_OFF = 0.08
 _LIKELY_SHARE = 0.7
 _WRONG_SOC = 0.13
+# Cells that read within this much of the lowest are taken to be like it.
+_ALIKE_V = 0.12
+# The charge drawn is a measure of the capacity if it is this much, and this well known.
+_LEAST_DEPTH = 0.2
+_SURE_DEPTH = 0.05
 
 
-def proven_soc(
+def check_knee(
     pack: PackFilter, prior: Prior, block: Block, *, at_cut_off: bool
-) -> tuple[int, float] | None:
-    """The lowest cell, counted from 0, and its state of charge, if the filter is far from it."""
-    cells_v, layout, chemistry = block.cells_v or [], prior.layout, prior.model.chemistry
-    cell = cells_v.index(volts := min(cells_v))
+) -> tuple[Floats, Floats | None] | None:
+    """None while the filter may be right. Otherwise each cell's state of charge and, if the count
+    can be trusted, its capacity over the rated one."""
+    if block.cells_v is None or block.c_rate > -IDLE_C_RATE or not prior.usual:
+        return None
+    cell = block.cells_v.index(volts := min(block.cells_v))
+    soc = _proven_soc(pack, prior, block, cell, volts, at_cut_off=at_cut_off)
+    if soc is None:
+        return None
+    depths, fades = pack.mean[prior.layout.depth], pack.mean[prior.layout.fade]
+    socs, alike = 1 - depths * fades, np.array(block.cells_v) < volts + _ALIKE_V
+    socs = np.where(alike, socs + soc - socs[cell], socs).clip(0, 1)
+    if depths[cell] < _LEAST_DEPTH or pack.sigmas(cell)[1] > _SURE_DEPTH:
+        return socs, None
+    return socs, np.where(alike, depths.clip(0.05) / (1 - socs).clip(0.05), 1 / fades)
+
+
+def _proven_soc(
+    pack: PackFilter, prior: Prior, block: Block, cell: int, volts: float, *, at_cut_off: bool
+) -> float | None:
+    layout, chemistry = prior.layout, prior.model.chemistry
     depth, fade, resistance = pack.mean[layout.depth.start + cell :: layout.cells].tolist()
     soc, (knee_v, most_socs) = 1 - depth * fade, _KNEES[chemistry]
     if volts > knee_v[-1] and soc > _NEARLY_EMPTY:
@@ -43,7 +68,7 @@ def proven_soc(
     load_v = min(float(pack.response.parts_v[:3, len(GRID) // 4].sum()), 0.0)
     if soc <= _NEARLY_EMPTY:
         on_plateau = load_v < 0 and volts - load_v * min(1 + resistance, 1) > _PLATEAU_V[chemistry]
-        return (cell, _PLATEAU_SOC) if on_plateau and block.c_rate < -IDLE_C_RATE else None
+        return _PLATEAU_SOC if on_plateau else None
     moderate = block.temperature_c > _WARM_C and block.rms_c_rate < _MODERATE_C_RATE
     if at_cut_off and moderate and volts < knee_v[-2]:
         most = _LEFT_AT_CUT_OFF
@@ -51,4 +76,4 @@ def proven_soc(
         scale = max(1 + resistance, 1) + max(float(pack.mean[st.NEAR_EMPTY]), 0)
         rest_v = volts - _LOAD_MARGIN * scale * load_v
         most = interpolate(rest_v, knee_v, most_socs) if rest_v < knee_v[-1] else 1.0
-    return (cell, _LIKELY_SHARE * most) if soc > most + _WRONG_SOC else None
+    return _LIKELY_SHARE * most if soc > most + _WRONG_SOC else None

@@ -94,7 +94,7 @@ def read_saved(state: Mapping[str, Any], *, kind: str, cells: int, stand_in: boo
     if old.beliefs is not None and len(old.beliefs) != cells:
         raise ConfigError("the saved gauge state is damaged: cells are missing")
     low_ah, high_ah = (share * old.capacity_ah for share in _BELIEVABLE_CAPACITY)
-    summary = old.beliefs and tuple(
+    summary = tuple(
         CellSummary(
             soc=min(max(cell.means[0], 0.0), 1.0),
             soc_sigma=max(cell.sigmas[0], stand_in * _BORROWED_SIGMA),
@@ -103,11 +103,11 @@ def read_saved(state: Mapping[str, Any], *, kind: str, cells: int, stand_in: boo
             else None,
             resistance_ohm=cell.resistance_ohm,
         )
-        for cell in old.beliefs
+        for cell in old.beliefs or ()
     )
     offset_a = old.beliefs[0].means[1] * old.capacity_ah if old.beliefs else 0.0
     kept = old.model_dump(exclude={"beliefs", "version"})
-    return Saved(**kept, summary=summary, offset_a=offset_a)
+    return Saved(**kept, summary=summary or None, offset_a=offset_a)
 
 
 def pack(mixture: Mixture, layout: st.Layout) -> tuple[Hypothesis, ...]:

@@ -15,7 +15,7 @@ from packhal.bms.gauge.model import Floats
 # Student's t with eight degrees of freedom: one wild reading does not kill a hypothesis.
 _FREEDOM = 8.0
 _OUTLIER_SQUARED = 9.0
-_DEAD_WEIGHT = 1e-5
+_DEAD_WEIGHT = 1e-4
 _ALIKE_SQUARED = 1.0
 
 

@@ -19,7 +19,8 @@ _SHARE = 0.5
 _KNOT_SOCS = np.array(states.KNOT_SOCS)
 _APART = abs(_KNOT_SOCS - _KNOT_SOCS[:, None])
 # Two makes' curves differ mostly by a broad bulge, and a little in their detail.
-_CORRELATION = 0.8 * np.exp(-0.5 * (_APART / 0.25) ** 2) + 0.2 * np.exp(-_APART / 0.1)
+_DETAIL = np.exp(-_APART / 0.1)
+_CORRELATION = 0.8 * np.exp(-0.5 * (_APART / 0.25) ** 2) + 0.2 * _DETAIL
 # How far the cells of one pack differ. One cell in a pack may be much weaker than that.
 _CELL_FADE_SIGMA = 0.06
 _CELL_RESISTANCE_SIGMA = 0.15
@@ -59,7 +60,7 @@ class Prior:
         sigmas[states.DIFFUSION] = tuning.diffusion_h[1]
         sigmas[states.OFFSET] = tuning.offset_c_rate
         apart = np.eye(cells) * (1 - 1 / cells)
-        parts = []
+        parts: list[Mixture] = []
         for family in self.families:
             for capacity, sigma, odds in tuning.capacities:
                 fade = self.model.rated_ah / self.model.capacity_ah / capacity
@@ -70,7 +71,7 @@ class Prior:
                     np.array([len(parts)]),
                 )
                 part.means[:, states.DIFFUSION] = tuning.diffusion_h[0]
-                part.reset(states.KNOTS, family.correction_v, self.curve_covariance(family))
+                part.reset(states.KNOTS, family.correction_v, self._curve_covariance(family))
                 spread = (sigma / capacity) ** 2 + _CELL_FADE_SIGMA**2 * apart
                 part.reset(layout.fade, fade, fade**2 * spread)
                 spread = tuning.resistance**2 + _CELL_RESISTANCE_SIGMA**2 * apart
@@ -78,7 +79,7 @@ class Prior:
                 parts.append(part)
         return Mixture.join(parts)
 
-    def curve_covariance(self, family: Family) -> Floats:
+    def _curve_covariance(self, family: Family) -> Floats:
         rest_v = np.interp(_KNOT_SOCS, SOCS, self.model.rest_v) + family.correction_v
         # The ends are where the charger and the cut-off put them, on every make.
         free = np.minimum(0.3 + 6 * _KNOT_SOCS, np.minimum(0.3 + 3 * (1 - _KNOT_SOCS), 1))
@@ -86,7 +87,8 @@ class Prior:
         across_v = family.sigma_v * free
         along_v = np.minimum(family.sigma_soc * free * slopes, 0.15)
         covariance: Floats = _CORRELATION * np.outer(across_v, across_v)
-        return covariance + np.exp(-_APART / 0.1) * np.outer(along_v, along_v)
+        covariance += _DETAIL * np.outer(along_v, along_v)
+        return covariance
 
     def _families(self, stand_in: bool) -> list[Family]:
         """The last is so vague that it takes any cell."""

@@ -5,7 +5,7 @@ allowed for. Charge is a fraction of the rated capacity.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from packhal.bms.gauge.circuit import GRID, NEAR_EMPTY_SHARE
 from packhal.bms.gauge.curves import Window
 from packhal.bms.gauge.display import IDLE_C_RATE, MeanLoad, clamp
 from packhal.bms.gauge.filter import SLOW_FOLLOWS_FAST, PackFilter
+from packhal.bms.gauge.learned import Saved, keeps_capacity
 from packhal.bms.gauge.model import Floats, coldness
 from packhal.bms.gauge.prior import Prior
 
@@ -31,7 +32,8 @@ _NEAR_FACTORS = (0.6, 1.5)
 _REACHED = 0.01
 _FOLLOW_CUT_OFF_S = 12 * 3600.0
 _FORGET_AFTER_CHARGE = 100.0
-_REFRESH_BLOCKS = 8
+_REFRESH_S = 600.0
+_REFRESH_CHARGE = 0.04
 _AMPLE = 0.15
 
 
@@ -75,22 +77,30 @@ class Forecast:
         """What the last cut-off left in the emptiest cell."""
         self.at_cut_off = False
         """A steady load has brought a cell down to the cut-off."""
-        self.limits: _Limits | None = None
-        self._limits_age = 0
+        self._limits: _Limits | None = None
+        self._limits_age = 0.0
+        self._latest: tuple[float, float] | None = None
         self._steady_v: float | None = None
         self._since_cut_off: float | None = None
         self._cut_off_age_s = self._cut_off_c = 0.0
 
     def add(self, step_s: float, c_rate: float, mean_c_rate: float, lowest_v: float) -> None:
-        self._steady_v, load = None, self.load
+        self._latest = None
         if c_rate < -IDLE_C_RATE and mean_c_rate < -IDLE_C_RATE:
-            load.add(step_s, c_rate)
-            self.lowest_v = min(self.lowest_v, lowest_v)
-            spread = max(load.variance, (c_rate - load.mean) ** 2)
-            if load.age_s >= _STEADY_S and spread < (_STEADY_SHARE * load.mean) ** 2:
-                self._steady_v = lowest_v
+            self.load.add(step_s, c_rate)
+            self._latest = (c_rate, lowest_v)
+            if lowest_v < self.lowest_v:
+                self.lowest_v = lowest_v
 
     def count(self, seconds: float, charge: float) -> None:
+        """Take in a block's length and net charge."""
+        self._steady_v, load = None, self.load
+        if self._latest is not None and load.age_s >= _STEADY_S:
+            c_rate, lowest_v = self._latest
+            if max(load.variance, (c_rate - load.mean) ** 2) < (_STEADY_SHARE * load.mean) ** 2:
+                self._steady_v = lowest_v
+            self._latest = None
+        self._limits_age += seconds / _REFRESH_S + abs(charge) / _REFRESH_CHARGE
         keep = math.exp(-abs(charge) / _FORGET_AFTER_CHARGE)
         self.shortfall *= keep
         self.unusable *= keep
@@ -100,23 +110,38 @@ class Forecast:
             if self._cut_off_age_s > _FOLLOW_CUT_OFF_S or (charge < 0 and self._steady_v):
                 self._since_cut_off = None
 
+    def save(self) -> dict[str, Any]:
+        return {
+            "load_c_rate": self.load.mean,
+            "load_variance": self.load.variance,
+            "lowest_v": self.lowest_v,
+            "unusable": min(self.unusable, 5),
+            "shortfall": clamp(self.shortfall, -5, 5),
+        }
+
+    def restore(self, saved: Saved, rated_ah: float) -> None:
+        ratio = saved.capacity_ah / rated_ah
+        self.load.mean = clamp(saved.load_c_rate * ratio, -1000, 0)
+        self.load.variance, self.lowest_v = saved.load_variance, saved.lowest_v
+        if keeps_capacity(saved, rated_ah) or ratio == 1:
+            self.shortfall, self.unusable = saved.shortfall * ratio, saved.unusable * ratio
+
     def restart(self) -> None:
         """The count has been broken, or the window has changed."""
-        self.limits = self._since_cut_off = None
+        self._limits = self._since_cut_off = self._steady_v = None
 
     def charge(self, pack: PackFilter, temperature_c: float) -> Charge:
-        layout, limits = self.prior.layout, self.limits
+        layout, limits = self.prior.layout, self._limits
         weights, means = pack.mixture.weights, pack.mixture.means
         depths, sizes = pack.mean[layout.depth], weights @ (1 / means[:, layout.fade])
-        self._limits_age += 1
         if (
             limits is None
-            or self._limits_age >= _REFRESH_BLOCKS
+            or self._limits_age >= 1
             or abs(self.load.mean - limits.c_rate) > _STEADY_SHARE * abs(limits.c_rate)
             or (self._steady_v is not None and self._steady_v < limits.cut_off_v + _NEAR_V)
         ):
-            limits = self.limits = self._find_limits(pack, temperature_c)
-            self._limits_age = 0
+            limits = self._limits = self._find_limits(pack, temperature_c)
+            self._limits_age = 0.0
             if self._since_cut_off is not None:
                 # The filter goes on learning from that cut-off while the pack rests and charges.
                 then = self._find_limits(pack, self._cut_off_c)

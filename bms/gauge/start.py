@@ -19,6 +19,8 @@ GUESSED = 100
 
 _GRID_POINTS = 16
 _MOST_GUESSES = 80
+# In all their covariances together, which bounds the time that a long string takes to start.
+_MOST_NUMBERS = 500_000
 # Packs are mostly left full, so that is as likely as all other charges together.
 _FULL_ODDS = 1.0
 _LOADED_C_RATE = 0.03
@@ -73,7 +75,8 @@ def _guesses(prior: Prior, known: Mixture, first: Block, response: Response) -> 
         weights.append(odds * (np.exp(-0.5 * (outside_v / slack_v) ** 2) + 1e-12 / (1 + outside_v)))
     # The cut is kind to unlikely cells, which later readings may yet bear out.
     ranks = np.array(weights) * known.weights[:, None] ** 0.3
-    belief, guess = np.unravel_index(np.argsort(-ranks, axis=None)[:_MOST_GUESSES], ranks.shape)
+    most = min(max(_MOST_NUMBERS // layout.size**2, _GRID_POINTS), _MOST_GUESSES)
+    belief, guess = np.unravel_index(np.argsort(-ranks, axis=None)[:most], ranks.shape)
     mixture = known.take(belief)
     mixture.reweigh(np.array(weights)[belief, guess])
 

@@ -9,7 +9,7 @@ from packhal.hal import ConfigError
 from packhal.tools.gauge.fit import fit_cell
 from packhal.tools.gauge.slow_test import CellLog
 from packhal.tools.plotting import figure, literal
-from support.gauged_pack import CELL_AH, cell_log, cell_logs, drive, fitted_model
+from support.gauged_pack import CELL_AH, Bench, cell_log, cell_logs, drive, fitted_model
 
 MEASURED = ("time_s", "voltage_v", "current_a", "temperature_c")
 
@@ -153,3 +153,81 @@ def test_users_text_in_a_plot_stays_text(tmp_path):
         axes.plot([0, 1], label=literal(name))
         assert len(axes.legend().texts) == 1
     assert "nonsense" in (tmp_path / "a.svg").read_text()
+
+
+def service_log():
+    """It starts on charge, goes on to a discharge to near empty, and has no slow test."""
+    bench = Bench(series=1, parallel=1, capacity_ah=CELL_AH, soc=0.5, capacity_spread=0)
+    bench.pack.connect_charger(2.0, 4.2)
+    samples, currents = [bench.step(30)], drive(3)
+    while bench.pack.current_a > 0.08:
+        samples.append(bench.step(30))
+    while bench.pack.socs[0] > 0.02:
+        bench.draw(next(currents) / 2)
+        samples.append(bench.step(20))
+    rows = np.array([(s.time_s, s.cells_v[0], s.current_a, s.temperature_c) for s in samples])
+    return CellLog("service", dict(zip(MEASURED, rows.T, strict=True)))
+
+
+def test_fit_works_from_ordinary_service(packhal, tmp_path):
+    log, out = save(service_log(), tmp_path), tmp_path / "my.json"
+    (record,) = packhal("gauge", "fit", log, "--rated-ah", 4.4, "--out", out, "--json").records
+    assert record["slow_discharge_ah"] is None
+    model = load_cell_model(out)
+    assert model.capacity_ah == pytest.approx(CELL_AH, rel=0.03)
+    assert model.rest_v[100] == pytest.approx(3.72, abs=0.02)
+
+
+def test_fit_reads_a_store(packhal, tmp_path):
+    rig, store, out = tmp_path / "rig.toml", tmp_path / "pack.db", tmp_path / "my.json"
+    rig.write_text(
+        'version = 1\npack = {chemistry = "lfp", cells = 6, capacity_ah = 10}\n'
+        'tida00449 = {i2c = "simulated"}\nsimulation = {current_a = -10}\n'
+    )
+    assert packhal("run", rig, "--store", store, "--for=310", "--speed=max").status == 0
+    result = packhal("gauge", "fit", store, "--rated-ah", 10, "--out", out)
+    assert "the capacity and the curve there are a guess" in result.out
+    assert load_cell_model(out).chemistry == "lfp"
+    before = store.read_bytes()
+    assert "not an earlier" in packhal("gauge", "fit", out, "--rated-ah", 10, "--out", store).err
+    assert store.read_bytes() == before
+
+
+def test_slow_tests_give_their_own_direction_and_bound_the_capacity(packhal, tmp_path):
+    def unsigned(log, volts=0.0):
+        changes = {
+            "current_a": abs(log.columns["current_a"]),
+            "voltage_v": log.columns["voltage_v"] + volts,
+        }
+        return save(CellLog(log.name, log.columns | changes), tmp_path)
+
+    discharge, charge, warm, _ = cell_logs("nmc")
+    # This log's voltage falls too slowly for its current, which would suit a far larger cell.
+    short = rows_of(warm, slice(200))
+    wrong = CellLog("warm", short.columns | {"current_a": 1.8 * short.columns["current_a"]})
+    slow = ("--discharge", unsigned(discharge), "--charge", unsigned(charge, 0.5))
+    options = ("--rated-ah", CELL_AH, "--out", tmp_path / "my.json", "--json")
+    (record,) = packhal("gauge", "fit", save(wrong, tmp_path), *slow, *options).records
+    assert record["capacity_ah"] == pytest.approx(CELL_AH, rel=0.01)
+    assert record["hysteresis_v"] < 0.05
+    assert any("mV of hysteresis, which makes no sense" in text for text in record["warnings"])
+
+
+def test_replay_follows_a_packs_weakest_cell_and_scores_what_was_shown(packhal, tmp_path):
+    bench, log = Bench(series=3, chemistry="lfp", soc=1.0, soc_spread=0), tmp_path / "pack.csv"
+    bench.pack.weaken_cell(2, capacity=0.8, resistance=1)
+    samples = [bench.step(0)]
+    bench.draw(-6)
+    while min(bench.pack.cells_v) > 2.5:
+        samples.append(bench.step(30))
+    rows = (",".join(map(str, (s.time_s, s.current_a, *s.cells_v))) for s in samples)
+    log.write_text("\n".join(["time_s,current_a,cell1_v,cell2_v,cell3_v", *rows]))
+    call = ("gauge", "replay", log, "--cell", "LiFePO4", "--rated-ah", 12.6)
+    (record,) = packhal(*call, "--json").records
+    assert record["weak_cells"] == [2]
+    assert record["capacity_ah"] == pytest.approx(0.8 * 12.6, rel=0.04)
+    assert record["shown_at_cut_off"] < 0.03
+    # At first, nothing says that one cell holds 2.5 Ah less.
+    assert 0.5 < record["remaining_rms_error_ah"] < 2.5
+    assert 0.02 < record["shown_rms_error"] < 0.1
+    assert "cut-offs    1" in packhal(*call).out

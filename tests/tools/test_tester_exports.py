@@ -13,7 +13,6 @@ from packhal.tools.tables import (
     open_cell_log,
     open_pack_log,
     read_cell_log,
-    read_pack_log,
 )
 
 PLAIN = "Time (s),Voltage (V),Current (A)"
@@ -330,12 +329,12 @@ def test_a_packs_log(saved, caplog, header):
         assert rows.cells == 2
         assert list(rows) == [(0, (4, 4.1), 0, None, None), (2, (3.9, 4), -2, None, None)]
     assert "left out 1 rows" in caplog.text
-    assert read_pack_log(path)["cells_v"].tolist() == [[4, 4.1], [3.9, 4]]
     assert list(read_cell_log(path)["voltage_v"]) == pytest.approx([4.05, 3.95])
 
 
 def test_one_cell_is_a_pack_of_one(saved):
-    assert read_pack_log(saved(PLAIN + ",V1,V2", "0,4,0,1,3"))["cells_v"].tolist() == [[4]]
+    with open_pack_log(saved(PLAIN + ",V1,V2", "0,4,0,1,3")) as rows:
+        assert [row[1] for row in rows] == [(4,)]
 
 
 @pytest.mark.parametrize("stated", [None, "charge-positive", "discharge-positive"])

@@ -120,8 +120,8 @@ def fit_cell(
         raise ConfigError(f"the rated capacity must be 0.001 to 100000 Ah, not {rated_ah:g}")
     if discharge_log is None and charge_log is not None:
         raise ConfigError("a slow charge is of use only beside a slow discharge: add --discharge")
-    discharge = discharge_log and slow_curve(discharge_log, rated_ah, charging=False)
-    charge = charge_log and slow_curve(charge_log, rated_ah, charging=True)
+    discharge = slow_curve(discharge_log, rated_ah, charging=False) if discharge_log else None
+    charge = slow_curve(charge_log, rated_ah, charging=True) if charge_log else None
     blocks = [Blocks(log, rated_ah) for log in logs]
     chemistry = chemistry_of(discharge) if discharge else chemistry_in(blocks)
     for log in blocks:
@@ -140,13 +140,7 @@ def fit_cell(
         log.place_at(log_depths, curve, rated_ah)
 
     problem = _Problem(curve, hysteresis, blocks)
-    highest = np.full(_SHAPE_PARAMETERS + _LOG_PARAMETERS * len(logs), _MOST_SIGMAS)
-    lowest, start = -highest, np.zeros_like(highest)
-    # No test gets more out of a cell than a slow discharge does.
-    lowest[_FADE], start[_FADE], highest[_FADE] = (0.0, 0.3, 3.0) if discharge else (-1.0, 0.0, 1.0)
-    best = least_squares(
-        problem.residuals, start, bounds=(lowest, highest), method="dogbox", ftol=1e-3, max_nfev=20
-    ).x
+    best = problem.search(slow_test=discharge is not None)
     log_fits = problem.log_fits(best)
     errors_v = [np.median(np.abs(log.measured_v - log.model_v)) for log in log_fits]
     error_v = seen_error_v = 1.48 * float(np.mean(errors_v))
@@ -185,7 +179,22 @@ class _Problem:
         self._weights = [_weights(log, discharge) for log in logs]
         self._prior = _table_prior()
 
-    def residuals(self, sigmas: Floats) -> Floats:
+    def search(self, *, slow_test: bool) -> Floats:
+        highest = np.full(_SHAPE_PARAMETERS + _LOG_PARAMETERS * len(self._logs), _MOST_SIGMAS)
+        lowest, start = -highest, np.zeros_like(highest)
+        # No test gets more out of a cell than a slow discharge does.
+        lowest[_FADE], start[_FADE], highest[_FADE] = (0, 0.3, 3) if slow_test else (-1, 0, 1)
+        best: Floats = least_squares(
+            self._residuals,
+            start,
+            bounds=(lowest, highest),
+            method="dogbox",
+            ftol=1e-3,
+            max_nfev=20,
+        ).x
+        return best
+
+    def _residuals(self, sigmas: Floats) -> Floats:
         return np.concatenate([self._solve(sigmas)[1], sigmas])
 
     def log_fits(self, sigmas: Floats) -> tuple[LogFit, ...]:

@@ -3,7 +3,6 @@
 # What is not in __all__ serves the commands, and is not public.
 from packhal.tools.tables.cell_log import open_cell_log, read_cell_log
 from packhal.tools.tables.cell_log import open_pack_log as open_pack_log
-from packhal.tools.tables.cell_log import read_pack_log as read_pack_log
 from packhal.tools.tables.columns import Column as Column
 from packhal.tools.tables.columns import TableOptions
 from packhal.tools.tables.curves import read_shunt_table, read_thermistor_table

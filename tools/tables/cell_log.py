@@ -19,7 +19,7 @@ from packhal.tools.tables.log_modes import mode_field, mode_signs
 from packhal.tools.tables.log_names import COLUMNS, CURRENT, SOC
 from packhal.tools.tables.log_sensors import cell_voltages, probes
 from packhal.tools.tables.log_time import LogTime
-from packhal.tools.tables.reader import Row, Table, blocks, load_arrays
+from packhal.tools.tables.reader import Row, Table, load_arrays
 from packhal.tools.text import open_lines
 
 Direction = Literal["charge", "discharge"]
@@ -167,19 +167,6 @@ def read_cell_log(
     with _open_head(path, options) as head:
         arrays = load_arrays(CellLog(head, each_cell=False, check_sign=not direction), _NAMES)
     return _directed(head, arrays, direction) if direction else arrays
-
-
-def read_pack_log(path: str | os.PathLike[str], options: TableOptions | None = None) -> Arrays:
-    """As `read_cell_log`, and "cells_v" with a column for each cell; "voltage_v" is their mean."""
-    with open_pack_log(path, options) as log:
-        table = np.concatenate(
-            [
-                np.array([(t, 0, i, c, soc, *v) for t, v, i, c, soc in block], dtype=np.float64)
-                for block in blocks(log)
-            ]
-        )
-    arrays = {name: table[:, n].copy() for n, name in enumerate(_NAMES) if log.has(name)}
-    return arrays | {"cells_v": table[:, 5:].copy(), "voltage_v": table[:, 5:].mean(axis=1)}
 
 
 def _directed(head: Head, arrays: Arrays, direction: Direction) -> Arrays:

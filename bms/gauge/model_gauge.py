@@ -16,9 +16,9 @@ from packhal.bms.gauge.display import IDLE_C_RATE, Display, PackEstimate, clamp
 from packhal.bms.gauge.filter import PackFilter
 from packhal.bms.gauge.health import Health
 from packhal.bms.gauge.interface import ChargeState, GaugeInput
-from packhal.bms.gauge.knee import proven_soc
+from packhal.bms.gauge.knee import check_knee
 from packhal.bms.gauge.mixture import Mixture
-from packhal.bms.gauge.model import FittedCell
+from packhal.bms.gauge.model import FittedCell, Floats
 from packhal.bms.gauge.prior import Prior
 from packhal.bms.gauge.remaining import Forecast
 
@@ -28,6 +28,7 @@ _GAP_S = 300.0
 _GAP_STEPS = 30.0
 _REST_S = 3600.0
 _IDLE_BEFORE_GAP_C_RATE = 0.1
+_UNEASY_MISFIT = 4.0
 _LOST_MISFIT = 40.0
 _TRUST_SAVED = 0.99
 _TRUST_LOST = 0.5
@@ -35,7 +36,6 @@ _TOLD_SIGMA = 0.005
 _MAX_SIGMA = 0.5
 _FOLLOW_VOLTAGE_SIGMA = 0.25
 _KNEE_SIGMA = 0.015
-_ALIKE_V = 0.25
 
 
 class ModelGauge:
@@ -67,6 +67,7 @@ class ModelGauge:
         self._packed: tuple[learned.Hypothesis, ...] | None = None
         self._told_soc: float | None = None
         self._charge_before_start = 0.0
+        self._zero_before_start: tuple[float, float] | None = None
         self._checking_saved = False
         self._was_stale = False
         self._restart_trust: float | None = None
@@ -82,6 +83,9 @@ class ModelGauge:
         if (sample.empty_v, sample.full_v) != self._window and cells_v is not None:
             self._set_window(Window(sample.empty_v, sample.full_v))
         gap = step_s > _GAP_S and step_s > _GAP_STEPS * self._usual_step_s
+        if (gap or (c_rate is None and step_s > _GAP_S)) and gatherer.seconds:
+            # The voltages so far say nothing of the time after the gap.
+            self._advance(gatherer.close())
         self._usual_step_s = step_s or self._usual_step_s
         counted_s = self._bridge(step_s, c_rate) if gap and c_rate is not None else step_s
         self._display.add(counted_s, c_rate)
@@ -143,16 +147,13 @@ class ModelGauge:
         `ChargeState.saved_state_was_stale` says so; what was learned is kept.
         `ConfigError` if the state is damaged or belongs to another pack.
         """
-        counters, health, forecast = self._counters, self._health, self._forecast
+        counters, health = self._counters, self._health
         saved = learned.read_saved(
             state, kind=self._kind, cells=counters.cells, stand_in=self._stand_in
         )
         counters.restore(saved)
         self._saved, self._filter, self._display.soc = saved, None, saved.shown_soc
-        ratio = saved.capacity_ah / counters.capacity_ah
-        forecast.load.mean = clamp(saved.load_c_rate * ratio, -1000, 0)
-        forecast.load.variance, forecast.lowest_v = saved.load_variance, saved.lowest_v
-        forecast.shortfall, forecast.unusable = saved.shortfall * ratio, saved.unusable * ratio
+        self._forecast.restore(saved, counters.capacity_ah)
         if saved.summary is not None:
             health.resistances_ohm = [cell.resistance_ohm for cell in saved.summary]
             if learned.keeps_capacity(saved, counters.capacity_ah):
@@ -166,7 +167,7 @@ class ModelGauge:
             return self._saved.model_copy(update=fields | {"capacity_ah": self._saved.capacity_ah})
         if self._packed is None:
             self._packed = learned.pack(self._carry_over(self._filter), self._prior.layout)
-        health, forecast = self._health, self._forecast
+        health = self._health
         summary = tuple(
             learned.CellSummary(
                 soc=soc, soc_sigma=self._estimate.soc_sigma, capacity_ah=ah, resistance_ohm=ohm
@@ -182,11 +183,7 @@ class ModelGauge:
             offset_a=self._filter.offset * self._counters.capacity_ah,
             checksum=self._prior.checksum,
             hypotheses=self._packed,
-            load_c_rate=forecast.load.mean,
-            load_variance=forecast.load.variance,
-            lowest_v=forecast.lowest_v,
-            unusable=min(forecast.unusable, 5),
-            shortfall=clamp(forecast.shortfall, -5, 5),
+            **self._forecast.save(),
         )
 
     def _set_window(self, window: Window) -> None:
@@ -231,18 +228,15 @@ class ModelGauge:
             self._advance(
                 gatherer.close(), (cells_v.index(highest_v), 1 - shortfall, shortfall / 2)
             )
-        elif gatherer.is_due():
+        elif gatherer.is_due(urgent=pack.misfit > _UNEASY_MISFIT):
             self._advance(gatherer.close())
 
     def _take_told(self, soc: float, estimate: PackEstimate) -> None:
         """`soc` is the share of the usable charge, as it is shown."""
-        left_ah, capacity_ah = (
-            estimate.remaining_ah + estimate.held_back_ah,
-            self._counters.capacity_ah,
-        )
+        left_ah = estimate.remaining_ah + estimate.held_back_ah
         change_ah = soc * (left_ah + estimate.room_ah) - left_ah
         cell = estimate.cells_soc.index(lowest := min(estimate.cells_soc))
-        lowest += change_ah / (self._health.capacities_ah[cell] or capacity_ah)
+        lowest += change_ah / (self._health.capacities_ah[cell] or self._counters.capacity_ah)
         self._told_soc, self._checking_saved = None, False
         self._advance(self._gatherer.close(), (cell, clamp(lowest, 0.0, 1.0), _TOLD_SIGMA))
 
@@ -251,6 +245,7 @@ class ModelGauge:
         pack = self._filter
         if pack is None:
             self._charge_before_start += block.charge
+            self._zero_before_start = block.zero or self._zero_before_start
             return
         pack.advance(block)
         if known is not None:
@@ -259,31 +254,16 @@ class ModelGauge:
         if pack.misfit > _LOST_MISFIT and self._restart_trust is None:
             self._restart_trust = _TRUST_LOST
         self._conclude(pack, block)
-        if block.cells_v is not None and self._prior.usual:
-            proven = proven_soc(pack, self._prior, block, at_cut_off=self._forecast.at_cut_off)
-            if proven is not None:
-                self._relearn(pack, *proven)
+        if found := check_knee(pack, self._prior, block, at_cut_off=self._forecast.at_cut_off):
+            self._relearn(*found)
 
-    def _relearn(self, pack: PackFilter, cell: int, soc: float) -> None:
-        """A cell has proved to be at `soc`, so its curve was learned against the wrong charge."""
-        layout, health = self._prior.layout, self._health
-        depths, fades = pack.mean[layout.depth], pack.mean[layout.fade]
-        socs = 1 - depths * fades
-        # Cells that read like this one are taken to be like it.
-        alike = abs(pack.volts - pack.volts[cell]) < _ALIKE_V
-        socs[alike] += soc - socs[cell]
-        if (
-            self._display.load.mean < -IDLE_C_RATE
-            and depths[cell] > 0.2
-            and pack.sigmas(cell)[1] < 0.05
-        ):
-            sizes_ah = self._counters.capacity_ah * depths.clip(0.05) / (1 - socs).clip(0.05)
-            health.capacities_ah = np.where(
-                alike, sizes_ah, self._counters.capacity_ah / fades
-            ).tolist()
+    def _relearn(self, socs: Floats, capacities: Floats | None) -> None:
+        """The curve was learned against a charge that has proved wrong, so it is dropped."""
+        if capacities is not None:
+            self._health.capacities_ah = (capacities * self._counters.capacity_ah).tolist()
         saved = self._remember()
         summary = tuple(
-            each.model_copy(update={"soc": clamp(soc, 0.0, 1.0), "soc_sigma": _KNEE_SIGMA})
+            each.model_copy(update={"soc": soc, "soc_sigma": _KNEE_SIGMA})
             for each, soc in zip(saved.summary or (), socs.tolist(), strict=True)
         )
         self._saved = saved.model_copy(update={"summary": summary, "hypotheses": ()})
@@ -318,8 +298,8 @@ class ModelGauge:
             known, trust = prior.beliefs(), 0.0
         self._gatherer.forget()
         self._gatherer.add(0.0, c_rate, cells_v, None)
-        first = self._gatherer.close()
-        self._restart_trust = self._uncounted_v = None
+        first = self._gatherer.close()._replace(zero=self._zero_before_start)
+        self._restart_trust = self._uncounted_v = self._zero_before_start = None
         self._forecast.restart()
         self._charge_before_start = 0.0
         self._filter = PackFilter(prior, known, trust, first)
