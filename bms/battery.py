@@ -217,6 +217,10 @@ class BatteryManager:
         if self._limits.needs_voltage:
             why = probes.reasons.get(name := probes.name(Role.VOLTAGE))
             found["voltage_over_range"] = condition(why if name in probes.over_range else None)
+            least_v = (self._limits.battery_min_v or (self._limits.battery_max_v or 0.0) / 2) / 2
+            # A loose sense wire reads as an empty battery, which could be charged without end.
+            if battery_v is not None and battery_v < least_v and not self._has_cells:
+                battery_v, why = None, f"{name} reads only {battery_v:.1f} V; check its wires"
             found["voltage_sensor"] = condition(why and f"no battery voltage: {why}")
             if battery_v is not None:
                 found["battery_v"] = (battery_v, "the battery")

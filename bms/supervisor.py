@@ -10,13 +10,13 @@ from packhal.bms.balancing import BalancingSettings
 from packhal.bms.battery import BatteryLimits, BatteryManager
 from packhal.bms.charging import ChargingSettings
 from packhal.bms.contactors import ContactorSettings
+from packhal.bms.contactors.circuit import measure_circuit
 from packhal.bms.contactors.manager import (
     STOPPING,
     SWITCHED_OFF,
     ContactorManager,
     ContactorOutcome,
 )
-from packhal.bms.contactors.precharge import Circuit
 from packhal.bms.contactors.stopping import OrderlyStop
 from packhal.bms.events import Event, EventKind
 from packhal.bms.gauge import ChargeState, five_step_level
@@ -142,7 +142,7 @@ class Supervisor:
             self._contactors.start()
         return self
 
-    def __exit__(self, failure: object = None, *_: object) -> None:
+    def __exit__(self, *failure: object) -> None:
         """Raises if the safe state could not be confirmed."""
         with ExitStack() as last_first:
             last_first.callback(self._jobs.stop)
@@ -152,7 +152,7 @@ class Supervisor:
             last_first.callback(self._shut_pack_down)
             if self._insulation is not None:
                 last_first.callback(self._insulation.stop)
-            if self._contactors is not None and failure is None and not self._stopping:
+            if self._contactors is not None and not (any(failure) or self._stopping):
                 # Whatever goes wrong with it, the callbacks above reach the safe state.
                 with suppress(Exception):
                     list(self.wind_down())
@@ -340,7 +340,7 @@ class Supervisor:
         quantities |= self._battery.measure(pack_v, current_a, probes, precharging)
         if contactors is not None:
             supplied = pack.readings.fets.discharge if pack and pack.readings else None
-            quantities |= contactors.measure(time_s, _circuit(pack, probes), supplied)
+            quantities |= contactors.measure(time_s, measure_circuit(pack, probes), supplied)
         if self._heartbeat is not None:
             quantities["heartbeat"] = condition(self._heartbeat.problem)
         evidence = replace(evidence, quantities=quantities | evidence.quantities)
@@ -481,29 +481,6 @@ def _directions(direction: Direction | None) -> tuple[Opens, str]:
     if direction not in _DIRECTIONS:
         raise ConfigError(f'the direction must be "charge" or "discharge", not {direction!r}')
     return _DIRECTIONS[direction], direction
-
-
-def _circuit(pack: PackMeasurement | None, probes: ProbeReadings) -> Circuit:
-    missing: list[str] = []
-
-    def prompt(role: Role) -> float | None:
-        name = probes.name(role)
-        if name in probes.reasons or name in probes.overdue:
-            missing.append(probes.reasons.get(name, f"{name} is late"))
-            return None
-        return probes.first(role)
-
-    if pack is None:
-        battery_v = prompt(Role.VOLTAGE)
-        beyond = probes.name(Role.CURRENT) in probes.over_range
-        current_a = math.inf if beyond else prompt(Role.CURRENT)
-    elif (readings := pack.readings) is None:
-        return Circuit(missing="the cell monitor does not answer")
-    else:
-        battery_v, current_a = readings.pack_v, readings.current_beyond_a or readings.current_a
-        if current_a is None:
-            missing.append(readings.reasons.get("current_a", "there is no current"))
-    return Circuit(battery_v, prompt(Role.BUS_VOLTAGE), current_a, next(iter(missing), None))
 
 
 def _probe_quantities(probes: ProbeReadings) -> Quantities:

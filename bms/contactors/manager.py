@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from packhal.bms.contactors.precharge import DONE_GAP, Circuit
+from packhal.bms.contactors.circuit import Circuit
+from packhal.bms.contactors.precharge import DONE_GAP
 from packhal.bms.contactors.sequence import Phase, Sequence
 from packhal.bms.contactors.settings import ContactorSettings
 from packhal.bms.contactors.stopping import OrderlyStop, WrongWay
@@ -27,6 +28,7 @@ _STALL_WHILE_CLOSING_S = 0.6
 _FUSE_S = 3.0
 _REFUSAL_REPORTED_AFTER_S = 10.0
 _WAYS = (Opens.CHARGE, Opens.DISCHARGE)
+_STEPS = {Phase.NEGATIVE: "closing the negative", Phase.PRECHARGE: "charging the load"}
 
 
 class ContactorOutcome(NamedTuple):
@@ -181,7 +183,8 @@ class ContactorManager:
             if self._reason is None and pins is not None:
                 sequence.advance(time_s, pins, self._circuit)
                 events.append(Event(time_s, EventKind.INFO, "contactors", "closing"))
-            action = "contactors kept open" if pins else "not confirmed: " + (self._trouble or "")
+            else:
+                action = "contactors kept open" if pins else f"not confirmed: {self._trouble}"
         elif self._opening or sequence.phase is Phase.OPEN:
             action = self._open(time_s, events)
         elif pins is not None:
@@ -192,7 +195,8 @@ class ContactorManager:
                 _STALL_S if sequence.phase is Phase.CLOSED else _STALL_WHILE_CLOSING_S,
             )
         state = self._state()
-        reason = self._reason or (None if state == "closed" else self._trouble or "precharging")
+        step = _STEPS.get(sequence.phase, "closing the positive")
+        reason = self._reason or (None if state == "closed" else self._trouble or step)
         return ContactorOutcome(state, reason, action, events)
 
     @property

@@ -4,13 +4,11 @@ Both go by the gap: the voltage across the resistor, as a share of the battery's
 """
 
 import math
-from typing import NamedTuple
 
+from packhal.bms.contactors.circuit import CHARGER_ABOVE_V, Circuit
 from packhal.bms.contactors.settings import ContactorSettings
 
 DONE_GAP = 0.05
-# A charger holds the bus up however long one waits. A contactor can close on this much.
-CHARGER_ABOVE_V = 20.0
 # From the closing of the precharge contactor into a short until it is open again.
 BLIND_S = 0.8
 _SENSOR_LAG_S = 0.3
@@ -22,32 +20,6 @@ _NOISE_A = 0.05
 _UNRATED_SHARE = 2 / 3
 # The mean square of a gap that closes in three time constants.
 _HEALTHY_HEAT = 1 / 6
-
-
-class Circuit(NamedTuple):
-    """What is measured around the contactors. What is missing or not fitted is None."""
-
-    battery_v: float | None = None
-    bus_v: float | None = None
-
-    current_a: float | None = None
-    """Infinite beyond the sensor's range."""
-
-    missing: str | None = None
-    """Why a reading that is fitted is None."""
-
-    @property
-    def bus_gap(self) -> float | None:
-        """Negative while the bus is above the battery."""
-        if self.bus_v is None or self.battery_v is None:
-            return None
-        if 0 < self.bus_v - self.battery_v <= CHARGER_ABOVE_V:
-            return 0.0
-        return 1 - self.bus_v / max(self.battery_v, 1.0)
-
-    @property
-    def voltages(self) -> str:
-        return f"the bus is at {self.bus_v:.1f} V and the battery at {self.battery_v:.1f} V"
 
 
 class Resistor:
@@ -97,6 +69,10 @@ class Precharge:
         self.gap = 1.0 if before.bus_gap is None else self._widest
         self.measured = True
         self.done = False
+
+    def note_inrush(self, circuit: Circuit) -> None:
+        """The first readings may be from before the closing, so they can only widen the gap."""
+        self._widest = max(self._widest, self._gap(circuit) or 0.0)
 
     def update(self, time_s: float, circuit: Circuit, resistor: Resistor) -> str | None:
         """Why it has failed, if it has."""

@@ -3,7 +3,8 @@
 import math
 from enum import Enum, auto
 
-from packhal.bms.contactors.precharge import BLIND_S, DONE_GAP, Circuit, Precharge, Resistor
+from packhal.bms.contactors.circuit import Circuit
+from packhal.bms.contactors.precharge import BLIND_S, DONE_GAP, Precharge, Resistor
 from packhal.bms.contactors.settings import ContactorSettings
 from packhal.drivers.contactors import Coil, ContactorReadings
 
@@ -75,8 +76,9 @@ class Sequence:
         if pins.driven == self.coils and self._driven_s is None:
             self._driven_s = time_s
         welded = self._welded(time_s, pins, circuit)
-        if self.phase is Phase.OPEN and abs(circuit.current_a or math.inf) < self._idle_a / 2:
-            self.zero_a = circuit.current_a or 0.0
+        current_a = circuit.current_a
+        if self.phase is Phase.OPEN and current_a is not None and abs(current_a) < self._idle_a / 2:
+            self.zero_a = current_a
         dropped = pins.dropped or self._line_astray(time_s, pins)
         unresponsive = self._unresponsive(time_s, pins, circuit, supplied and not dropped)
         failed, gap = None, 0.0
@@ -86,6 +88,7 @@ class Sequence:
             gap = self.precharge.gap
         elif self.phase is Phase.PRECHARGE and self._driven_s is not None:
             self.precharge = Precharge(self._settings, time_s, self._before, supplied)
+            self.precharge.note_inrush(self._tared(circuit))
             self.resistor.warm(self.precharge.gap, _UNSEEN_S)
         self.resistor.update(time_s, circuit.battery_v, gap)
         return {

@@ -2,7 +2,7 @@
 
 import math
 
-from packhal.bms.contactors.precharge import Circuit
+from packhal.bms.contactors.circuit import Circuit
 from packhal.bms.contactors.settings import ContactorSettings
 from packhal.bms.protection.engine import Verdict
 from packhal.bms.protection.rule import Opens

@@ -1,6 +1,8 @@
 """Contactors, the battery's limits and the heartbeat, judged by what happens to the fake."""
 
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from packhal.bms.battery import BatteryLimits
 from packhal.bms.contactors import ContactorSettings
@@ -207,6 +209,14 @@ def test_a_lost_or_clipped_reading_opens_them(switched, role, error, fault, with
     assert len(rig.moves("negative", True)) == 1
 
 
+def test_a_loose_voltage_wire_does_not_pass_for_an_empty_battery(switched):
+    rig = switched(sensors=BY_CURRENT).close()
+    rig.fake.set_load(-50)
+    rig.failing[Role.VOLTAGE] = lambda: 0.3
+    last = rig.run(3.4)
+    assert (last.faults, last.contactors) == (("voltage_sensor",), "open")
+
+
 def test_a_bus_sensor_shows_that_the_batterys_has_frozen(switched):
     rig = switched().close()
     rig.run(3)
@@ -324,6 +334,34 @@ def test_lost_coil_lines_stop_the_heartbeat_and_give_no_false_word(switched):
     assert "heartbeat" in last.warnings
     rig.outputs.faults.clear()
     assert rig.run(30).contactors == "closed"
+
+
+MISHAPS = {
+    "short": lambda rig: rig.fake.short_bus(0.3),
+    "no short": lambda rig: rig.fake.short_bus(None),
+    "interlock": lambda rig: rig.fake.interlock.write(not rig.fake.interlock.read()),
+    "freeze": lambda rig: rig.clock.skip(1.1),
+    "stall": lambda rig: rig.clock.sleep(2),
+    "off": lambda rig: rig.supervisor.off(),
+    "on": lambda rig: rig.supervisor.on(),
+    "clear": lambda rig: rig.supervisor.clear(),
+    "restart": Switched.restart,
+}
+
+
+@settings(max_examples=25)
+@given(st.lists(st.tuples(st.sampled_from(list(MISHAPS)), st.sampled_from([0, 0.6, 1.6, 4]))))
+def test_no_order_of_mishaps_burns_the_resistor_or_skips_the_precharge(steps):
+    rig = Switched(retry_delay_s=1, precharge_ohm=100, precharge_j=2000, fake={"make_a": 1e4})
+    try:
+        for name, wait_s in steps:
+            MISHAPS[name](rig)
+            assert rig.run(wait_s).contactors != "open" or not rig.fake.connected or not wait_s
+    finally:
+        rig.end(SystemExit)
+    assert (rig.fake.resistor_burnt, rig.fake.closed) == (False, ())
+    closings = [move.name for move in rig.fake.history if move.closed]
+    assert all(closings[n - 1] == "precharge" for n, c in enumerate(closings) if c == "positive")
 
 
 def test_with_fets_a_fault_of_one_direction_leaves_them_closed(switched):

@@ -2,6 +2,7 @@
 
 import json
 from contextlib import contextmanager
+from functools import partial
 from unittest import mock
 
 import pytest
@@ -98,6 +99,16 @@ def test_limits_alone_raise_alarms(packhal, tmp_path):
         stream.write("[simulation]\ncurrent_a = -1100\nbattery_v = 700\n")
     last = packhal("run", rig, "--for", 2, *FAST).records[-1]
     assert (last["faults"], last["contactors"]) == (["battery_overvoltage", "overcurrent"], None)
+
+
+def test_a_rippling_load_is_no_mismatch_of_two_current_sensors(packhal, tmp_path):
+    rig = tmp_path / "rig.toml"
+    packhal("init", rig, "--host", "simulated", "--board", "tida00449", "--board", "tida03050")
+    with open_rig(rig) as opened, opened.supervisor() as supervisor:
+        for step in range(120):
+            change = partial(opened.simulation.pack.set_load, (40, 5)[step % 2])
+            opened.clock.call_at(4 + 0.0501 * step, change)
+        assert not any(each.faults or each.warnings for each in supervisor.cycles(9))
 
 
 def test_the_demo_precharges_and_opens_on_its_leak():

@@ -1,4 +1,4 @@
-"""The tables `[contactors]` and `[heartbeat]`. Commands treat them as they treat boards."""
+"""The table `[contactors]`. Commands treat it as they treat a board."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -14,12 +14,12 @@ from packhal.fakes.contactors import FakeContactors
 from packhal.fakes.guarded import FakeGuardedOutputs
 from packhal.fakes.pack import ReplayPack
 from packhal.fakes.pin import FakePin
-from packhal.hal import ConfigError, OutputPin
+from packhal.hal import ConfigError
 from packhal.hal.diagnosis import Finding
 from packhal.hal.trace.recorder import Namer
 from packhal.hal.trace.steps import Failure, Step
 from packhal.tools.boards.backend import SwitchLines
-from packhal.tools.boards.board import AnyBoard, Board, Check, InitChoices
+from packhal.tools.boards.board import Board, Check, InitChoices
 from packhal.tools.boards.checks import step, verdict
 from packhal.tools.boards.connection import SIMULATED, Connection, PinConnection
 from packhal.tools.boards.results import Reading, SafeState
@@ -248,44 +248,3 @@ def _load_script(fake: FakeContactors, world: World) -> Iterator[float]:
         if (wanted_a := -world.demand_a(world.clock.now()) * running) != load_a:
             fake.set_load(load_a := wanted_a)
         yield _LOAD_STEP_S
-
-
-class HeartbeatTable(Table):
-    pin: PinConnection
-
-
-class HeartbeatPart(Board[HeartbeatTable, OutputPin]):
-    """Only a supervisor opens it: an edge from any other command would feed the watchdog."""
-
-    table_type = HeartbeatTable
-
-    @classmethod
-    def template(cls, choices: InitChoices) -> str:
-        port = choices.buses.get("heartbeat") or choices.buses.get("contactors", "")[:-1] + "2"
-        return f"""\
-[heartbeat]  # changes with each healthy cycle; docs/contactors.md shows the watchdog for it
-pin = "{choices.on_host("GPIO13", f"{port}#D5")}"
-"""
-
-    def open(self) -> OutputPin:
-        return self.rig.backend.output_pin("heartbeat.pin", self.table.pin)
-
-    def probes(self) -> list[Probe]:
-        return []
-
-    def validate(self) -> None:
-        pin = self.table.pin
-        for key, at in self.rig_settings.connections.items():
-            if pin.is_ftdi and at.device == pin.device and ".switches." in key:
-                raise ValueError(f"heartbeat.pin: {pin.device} is kept for {key}; use another port")
-
-    def checks(self) -> list[Check]:
-        detail = f"{self.table.pin}, not driven: only `packhal run` feeds the watchdog"
-        return [lambda: iter([Finding("pin", True, detail)])]
-
-    def simulate(self, world: World) -> FakePin:
-        pin = world.ends["heartbeat.pin"] = FakePin(world.clock)
-        return pin
-
-
-PARTS: Mapping[str, type[AnyBoard]] = {"contactors": ContactorsPart, "heartbeat": HeartbeatPart}

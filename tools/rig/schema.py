@@ -15,11 +15,14 @@ from packhal.tools.boards.monitor import MonitorBoard, monitor_of
 from packhal.tools.boards.registry import built_in_boards, find_board, monitor_names, plugin_names
 from packhal.tools.boards.settings import RigSettings, check_name, under_key
 from packhal.tools.inverter.table import InverterTable
-from packhal.tools.rig.contactors import PARTS, ContactorsTable, HeartbeatTable
+from packhal.tools.rig.contactors import ContactorsPart, ContactorsTable
+from packhal.tools.rig.heartbeat import HeartbeatPart, HeartbeatTable
 from packhal.tools.rig.mqtt_table import MqttTable
 from packhal.tools.toml import nearest
 
 VERSION = 1
+PARTS: Mapping[str, type[AnyBoard]] = {"contactors": ContactorsPart, "heartbeat": HeartbeatPart}
+"""What a rig may have besides its boards."""
 
 
 class RigFile(RigSettings):

@@ -14,8 +14,7 @@ from packhal.tools.boards.connection import SIMULATED, Connection
 from packhal.tools.boards.monitor import MonitorBoard
 from packhal.tools.boards.registry import BrokenPlugin, find_board, plugin_names
 from packhal.tools.boards.settings import PackTable
-from packhal.tools.rig.contactors import PARTS
-from packhal.tools.rig.schema import VERSION
+from packhal.tools.rig.schema import PARTS, VERSION
 from packhal.tools.toml import nearest
 
 _CHARGING = """\
