@@ -87,6 +87,6 @@ def test_bus_off_a_link_that_is_down_and_a_stall_are_each_told_once():
         time.sleep(10)
         assert limits(inverter) == ["140200000000cc01"]
     output.close([])
-    assert [kind for _, kind in told] == ["warning", "recovery"] * 2 + ["warning"]
+    assert [kind for _, kind in told] == ["warning", "recovery"] * 2 + ["warning"], told
     assert "bus-off" in told[0][0]
     assert "Network is down" in told[2][0]

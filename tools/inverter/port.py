@@ -40,7 +40,7 @@ class Port(Protocol):
     def send(self, identifier: int, data: bytes, /) -> None: ...
 
     def receive(self) -> list[int]:
-        """The identifiers that others have sent since the last call."""
+        """The identifiers seen on the bus since the last call."""
 
     def close(self) -> None: ...
 
@@ -128,7 +128,8 @@ class CanPort:
                     f"{self._where} is bus-off: {CHECK_THE_CABLE}. "
                     "It comes back by itself only if the interface has restart-ms set"
                 )
-        elif message.is_rx and not message.is_extended_id:
+        elif not message.is_extended_id:
+            # Not by `is_rx`, which is also false for another program on this host.
             self._heard.append(message.arbitration_id)
         return message
 

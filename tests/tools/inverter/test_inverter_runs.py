@@ -69,6 +69,8 @@ def test_a_simulated_inverter_moves_the_pack(packhal, tmp_path, protocol, curren
     by_time = {round(record["time_s"], 0): record for record in records}
     assert by_time[2]["current_a"] == pytest.approx(0, abs=0.1)
     assert by_time[11]["current_a"] == pytest.approx(current_a, abs=0.1)
+    assert records[-1]["charge_limit_reason"] == "stopping"
+    assert (records[-1]["charge_fet"], abs(records[-1]["current_a"]) < 2) == (True, True)
     assert [e for record in records for e in record["events"] if e["cause"] == "inverter"] == []
 
 
