@@ -166,13 +166,15 @@ def follow(process, condition):
     pytest.fail(f"it ended with {record}\n{process.stderr.read()}")
 
 
-def in_service(record, chosen):
-    """In real time, a busy host may spoil any one reading."""
+def in_service(record, boards, chosen):
+    """In real time, a busy host may spoil any one reading, and so may a test of the sense wires."""
+    cells_v = pytest.approx(boards.tida00449.pack.cells_v, abs=0.01)
     wanted = [name for board in chosen for name in READINGS.get(board, ())]
     return (
         not record["faults"]
         and all(record["sensors"][name] is not None for name in wanted)
         and ("tida00449" not in chosen or (record["charge_fet"] and record["discharge_fet"]))
+        and ("tida00449" not in chosen or record["cells_v"] == cells_v)
         and ("tida01513" not in chosen or (record["insulation"] or {}).get("status") == "ok")
     )
 
@@ -184,7 +186,8 @@ def test_run_on_a_pi(tmp_path, board):
     with open_pi() as pi:
         boards = wire_pi(pi, rig)
         process = pi.start("run", rig, "--json", "--for", 60)
-        check_service(follow(process, partial(in_service, chosen=[board])), boards, [board])
+        serving = partial(in_service, boards=boards, chosen=[board])
+        check_service(follow(process, serving), boards, [board])
         process.send_signal(signal.SIGTERM)
         process.communicate(timeout=60)
     assert process.returncode == 0
@@ -195,9 +198,9 @@ def test_run_on_a_pi(tmp_path, board):
 def test_run_on_a_pi_keeps_others_off_and_outlives_its_devices(tmp_path):
     rig, trace = init_rig(tmp_path, "pi", ALL_BOARDS), tmp_path / "run.trace"
     hasten(rig)
-    serving = partial(in_service, chosen=ALL_BOARDS)
     with open_pi() as pi:
         boards = wire_pi(pi, rig)
+        serving = partial(in_service, boards=boards, chosen=ALL_BOARDS)
         process = pi.start("run", rig, "--json", "--for", 100, "--trace", trace)
         check_service(follow(process, serving), boards, ALL_BOARDS)
 
