@@ -139,6 +139,7 @@ class PackManager:
         """`holds` are reasons besides the faults to stop a direction."""
         readings, findings, link = measurement.readings, measurement.findings, self.link
         plan: FetPlan | None = None
+        was_testing = self._bleeding != self._balancing
         if readings is None or findings is None:
             self._stop_bleeding(verdict.evidence.time_s)
             fets = link.act_blind(verdict, was_bleeding=measurement.disturbed)
@@ -155,6 +156,8 @@ class PackManager:
         applied = link.controls and fets is not None
         balancing = self._balancing if applied or readings is None else readings.balancing
         reasons = {"cells_v": link.trouble or ""} if readings is None else dict(readings.reasons)
+        if was_testing and readings is not None:
+            reasons["sense_wires"] = "they are being tested, which shifts the cells' readings"
         if fets is not None:
             reasons |= self._explain_fets(verdict, fets, plan)
         self._count(measurement, verdict)

@@ -11,6 +11,7 @@ from packhal.drivers.monitor import Alarm, PackReadings
 
 # TI suggests 750 ms: a whole scan, and the time that the upper groups take to pass it down.
 _PHASE_S = 0.75
+_SCAN_S = 0.5
 _COLLAPSED = 0.4
 _TOO_LOW_TO_TEST_V = 0.5
 # A test takes 0.08 As from each cell, so a pack at rest is seldom tested.
@@ -39,15 +40,12 @@ class WireTest:
         self._unbled_v: Sequence[float] | None = None
         self._together_s = -math.inf
         self._wanted = False
+        self.done = False
+        """Whether there has been a result at all, and the readings are from after it."""
         self.problem: str | None = None
         """What the last test found, until another passes."""
         self.suspect = True
         """Whether the cells have moved apart since the wires were last found sound."""
-
-    @property
-    def done(self) -> bool:
-        """Whether there has been a result at all."""
-        return self._tested_s > -math.inf
 
     @property
     def bleeding(self) -> tuple[int, ...]:
@@ -63,6 +61,7 @@ class WireTest:
         self._phase = None
 
     def update(self, now_s: float, readings: PackReadings, in_use: bool) -> None:
+        self.done |= _SCAN_S < now_s - self._tested_s < math.inf
         if Alarm.NOT_READY in readings.alarms:
             self._phase = self._unbled_v = None
         elif (problem := self._collapse(readings)) is not None:
@@ -116,6 +115,7 @@ class WireTest:
             self._failed_s = min(self._failed_s, now_s)
             self._unbled_v = None
         self.problem, self.suspect = problem, problem is not None
+        self.done |= problem is not None
         self._phase, self._tested_s, self._wanted = None, now_s, False
 
     def _start_if_due(

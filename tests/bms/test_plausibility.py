@@ -2,6 +2,7 @@
 
 import random
 from functools import partial
+from operator import sub
 
 import pytest
 
@@ -42,6 +43,15 @@ def test_the_wire_test_takes_almost_nothing_from_a_pack_at_rest():
     assert not any(bled)
     rig.pack.set_load(5)
     assert 0 < sum(rig.watch(70, lambda: bool(rig.pack.balancing))) * 0.05 < 4.5
+
+
+def test_readings_that_the_test_shifts_say_so_and_close_no_fet():
+    rig = Supervised()
+    rig.run(4)
+    errors_v = [max(map(abs, map(sub, now.cells_v, rig.pack.cells_v))) for now in rig.seen]
+    assert max(errors_v) > 0.01
+    assert "sense_wires" in rig.seen[errors_v.index(max(errors_v))].reasons
+    assert max(v for v, now in zip(errors_v, rig.seen, strict=True) if now.charge_fet) < 0.003
 
 
 def test_an_empty_unequal_lfp_pack_is_no_open_wire_and_charges_again():
