@@ -38,7 +38,8 @@ class InverterOutput:
     def put(self, record: Record) -> None:
         status = Status.of(record, self._ratings(), self._charge_v)
         self._charge_v = status.stopped().charge_v
-        stopping = record.charge_limit_reason == "stopping"
+        # Solar that ignores the zero limits would lift the open bus above the pack.
+        stopping = record.charge_limit_reason in ("stopping", "contactors")
         self._sender.offer(status.stopped() if stopping else status)
         if self._worker is None:
             self._sender.step()

@@ -9,6 +9,8 @@ from contextlib import closing
 import pytest
 
 from packhal.bms.snapshot import Record
+from packhal.fakes.inverter import FakeInverter, decode_order
+from packhal.fakes.pack import FakePack
 from packhal.hal import BusTimeoutError, SystemClock, UnavailableError
 from packhal.tools.doctor.inverter import check_link
 from packhal.tools.inverter import output
@@ -144,6 +146,17 @@ def test_an_adapter_that_takes_no_data_is_a_full_queue(adapter):
     adapter.reading = False
     with slcan_port(adapter.plug()) as port, pytest.raises(BusTimeoutError, match="is full"):
         [port.send(0x351, bytes(8)) for _ in range(100_000)]
+
+
+@pytest.mark.parametrize("reason", ["stopping", "contactors"])
+def test_a_pack_that_is_not_connected_asks_for_its_own_voltage(virtual_clock, reason):
+    fake = FakeInverter(virtual_clock, FakePack(virtual_clock))
+    table = InverterTable(protocol="pylontech", interface="simulated")
+    to_fake = output.InverterOutput(
+        table, lambda: Ratings(100, 42), lambda: fake, virtual_clock, print
+    )
+    to_fake.put(Record(charge_limit_v=53.2, pack_v=49.5, charge_limit_reason=reason))
+    assert decode_order(fake.frames[0x351]) == (49.5, 0, 0, 42)
 
 
 def test_an_adapter_that_hangs_is_reported_and_holds_nothing_up(monkeypatch):
