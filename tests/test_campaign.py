@@ -1,4 +1,4 @@
-"""The machinery of the fault campaign."""
+"""The judge, a short sample of the campaign, and that it can fail."""
 
 import importlib
 import sys
@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from packhal.bms.events import Event, EventKind
-from packhal.bms.limits import CurrentLimit, CurrentLimits
+from packhal.bms.limits import CurrentLimit, CurrentLimiter, CurrentLimits
 from packhal.bms.snapshot import Snapshot
 
 
@@ -28,6 +28,40 @@ def campaign(load, capsys):
         return status, capsys.readouterr().out
 
     return run
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ("--parts", "random", "--scenarios", 12),
+        ("--case", "exhaustive/pack/tida00449.i2c/45/death"),
+        ("--case", "reactions/charge_cold/0"),
+        ("--case", "contactors/interlock_open/1"),
+        ("--case", "usage/cold-ride,hours=0.1"),
+        ("--case", "outputs/restarts"),
+    ],
+)
+def test_a_sample_of_the_campaign_finds_nothing(campaign, arguments):
+    status, out = campaign(*arguments)
+    assert status == 0, out
+
+
+def test_a_violation_gives_exit_status_1_and_a_command_that_repeats_it(campaign, mocker):
+    limits = CurrentLimits(CurrentLimit(500, "rating"), CurrentLimit(500, "rating"))
+    mocker.patch.object(CurrentLimiter, "update", return_value=limits)
+    status, out = campaign("--parts", "random", "--until", "high_advice")
+    violation, command = out.splitlines()[:2]
+    assert status == 1
+    assert violation.startswith("VIOLATION [3 high_advice]")
+    status, out = campaign(*command.split()[3:])
+    assert status == 1
+    assert violation in out
+
+
+def test_each_mutation_still_fits_the_source(load):
+    mutations = load("parts.mutations")
+    for mutation in mutations.MUTATIONS.values():
+        compile(mutations.broken_source(mutation), mutation.file, "exec")
 
 
 def test_a_killed_process_leaves_the_chip_as_it_was(load):

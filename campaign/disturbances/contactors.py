@@ -10,6 +10,7 @@ from packhal.bms.snapshot import Snapshot
 
 _OBEYS_AFTER_S = 1.0
 _NOMINAL_V = 400.0
+_UNSEEN_S = 0.3
 
 
 def load(world: World, draw: Random, charges: bool | None = None) -> Iterator[None]:
@@ -72,11 +73,12 @@ def welded_contact(world: World, draw: Random) -> Iterator[None]:
 
 
 def dead_coil(world: World, draw: Random) -> Iterator[None]:
+    """For longer than a cycle: no host can stop a contact that falls and closes again sooner."""
     name = _checkable(world, draw, *["precharge"] * ("ads7950" in world.rig))
-    with condition(world, "coil_dead"):
+    with condition(world, "coil_dead", lingers_s=_UNSEEN_S):
         world.contactors.break_coil(name)
         yield
-    world.contactors.break_coil(name, broken=False)
+    world.after(_UNSEEN_S, lambda: world.contactors.break_coil(name, broken=False))
 
 
 def _checkable(world: World, draw: Random, *others: str) -> str:

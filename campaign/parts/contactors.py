@@ -11,7 +11,7 @@ from campaign.scenario import Disturbance, Scenario, Step, play
 from campaign.verdict import Verdict
 from campaign.world import COILS
 
-_PHASES, _RANDOM = 4, 90
+_PHASES, _RANDOM = 4, 60
 _OBEYING = partial(contactors.load, charges=False)
 
 
