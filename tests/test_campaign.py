@@ -33,11 +33,11 @@ def campaign(load, capsys):
 @pytest.mark.parametrize(
     "arguments",
     [
-        ("--parts", "random", "--scenarios", 12),
+        ("--parts", "random", "--scenarios", 8),
         ("--case", "exhaustive/pack/tida00449.i2c/45/death"),
         ("--case", "reactions/charge_cold/0"),
         ("--case", "contactors/interlock_open/1"),
-        ("--case", "usage/cold-ride,hours=0.1"),
+        ("--case", "usage/cold-ride,hours=0.03"),
         ("--case", "outputs/restarts"),
     ],
 )

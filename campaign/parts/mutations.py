@@ -63,7 +63,7 @@ MUTATIONS = {
     "balancing-outlasts-the-exit": Mutation(
         "6",
         "bms/pack_manager.py",
-        "fets = self._actuator.shut_down(self._protection.holds_open(Opens.DISCHARGE))",
+        "fets = self.link.shut_down(keep)",
         "fets = Fets(False, False)",
     ),
     "the-CRC-is-not-checked": Mutation(
