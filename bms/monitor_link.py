@@ -22,7 +22,7 @@ _KEPT_DISCHARGE_SET_UP_S = 5.0
 _FIRST_WATCHED_CURRENT_S = 10.0
 _NO_CURRENT_ALARMS = "the current limits can raise no alarm"
 _FIRMWARE_TRIPS = (
-    "the board's firmware protects the pack with trips of its own; these limits only raise alarms"
+    "the board's firmware protects the pack with trips of its own; these limits move no FET"
 )
 
 Note = tuple[EventKind, str, str]
@@ -141,16 +141,17 @@ class MonitorLink:
 
     def reconfigure(self, pack: Pack) -> None:
         """Raises, with nothing changed, if the monitor does not take the trips."""
-        trips = self._actuator and self._actuator.change_trips(pack.limits.trips)
-        self._pack = pack
-        if trips is None:
+        if self._actuator is None:
+            self._pack = pack
             self._protection.set_rules(self._rules(pack.limits.trips))
         else:
+            trips = self._actuator.change_trips(pack.limits.trips)
+            self._pack = pack
             self._take(trips)
 
     def shut_down(self, keep: Fets) -> Fets | None:
         """The FETs as they were left, if they are ours."""
-        return self._actuator and self._actuator.shut_down(keep)
+        return self._actuator.shut_down(keep) if self._actuator else None
 
     @property
     def _outage_s(self) -> float:
