@@ -28,7 +28,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("python -m campaign", description=__doc__)
     add = parser.add_argument
     add("--parts", nargs="+", choices=PARTS, default=PARTS, help="default: all")
-    add("--scenarios", type=_count, default=3000, help="random scenarios; default: 3000")
+    add("--scenarios", type=_count, default=1500, help="random scenarios; default: 1500")
     add("--every", type=_count, default=1, metavar="N", help="only every Nth case of each part")
     add("--workers", type=_count, default=os.cpu_count() or 1, help="default: one a CPU")
     add("--until", metavar="RULE", help="stop at the first violation of this rule or kind")

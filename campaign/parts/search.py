@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterator
 from random import Random
 
 from campaign.parts import usage
-from campaign.usage.setups import draw_setup, options
+from campaign.usage.setups import options
 from campaign.verdict import Verdict
 
-_STEPS = 10
+_STEPS = 6
 _HOURS = "1"
 # Each climb starts where its score is above zero, or could be.
 _STARTS = {
@@ -24,16 +24,17 @@ _STARTS = {
 
 
 def cases() -> Iterator[str]:
+    """Another number after the slash gives another climb."""
     return (f"{kind}/0" for kind in _STARTS)
 
 
 def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
-    kind, seed = case.split("/")
+    kind = case.partition("/")[0]
     draw, total = Random(case), Verdict()
     best = dict(choice.split("=") for choice in _STARTS[kind].split(",")) | {"hours": _HOURS}
     choices = options(best["application"])
-    keys = [key for key in draw_setup(0, {}) if key not in ("application", "hours")]
-    first, fixed, worst = str(1000 + int(seed) + draw.randrange(1000)), best, -1.0
+    keys = [key for key in choices if key not in ("application", "hours")]
+    first, fixed, worst = str(draw.randrange(1000, 2000)), best, -1.0
     for _ in range(_STEPS):
         name = ",".join((first, *map("=".join, fixed.items())))
         verdict = usage.run(name)

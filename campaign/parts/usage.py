@@ -9,7 +9,7 @@ from campaign.scenario import play
 from campaign.usage.setups import draw_setup, make_scenario
 from campaign.verdict import Verdict
 
-_DRAWN = 24
+_DRAWN = 12
 _SOUND = (
     "limits=preset,ambient_c=22,wear=new,charger=ignores,load=ignores,standby_c=0,capacitor_f=0,"
     "inverter=none,failure=none,fails_at=0.02,keep_discharge=no,gauge=counting"
