@@ -26,8 +26,9 @@ bench: $(VENV)/.installed-dev
 campaign: $(VENV)/.installed-dev
 	$(BIN)/python -m campaign $(ARGS)
 
-docs: $(VENV)/.installed
-	$(BIN)/python scripts/api_page.py
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m scripts.reference
+	$(BIN)/mkdocs build --strict
 
 test-install: $(VENV)/.installed-dev
 	tests/install.sh $(abspath $(BIN)/python)
@@ -41,6 +42,10 @@ $(BIN)/python:
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e ".[docs]"
+	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet -e ".[dev]"

@@ -27,20 +27,22 @@ class ChargingSettings:
     """How far to charge. `ConfigError` for a value out of range."""
 
     stop_at: float = 1.0
-    """The state of charge at which charging stops. It resumes 3 points lower."""
+    """The state of charge at which charging stops, from 0.1 to 1. It resumes 3 points lower."""
 
     full_every_days: float = 14.0
-    """The gauge and the balancer need a full charge after this long, or after 20 cycles."""
+    """A full charge is let through after this long, or after 20 cycles, because the gauge and the
+    balancer need one."""
 
     absorption_v: float | None = None
-    """The charge voltage for each cell: by default 3.55 V for LFP, and for NMC the most that keeps
-    clear of `overvoltage_v`. That bounds any value given here, too."""
+    """The charge voltage for each cell, from 3 to 4.5 V. By default it is 3.55 V for LFP, and for
+    NMC the most that keeps clear of `overvoltage_v`. That bounds any value given here, too."""
 
     absorption_s: float = 3600.0
     """How long the pack stays at that voltage once it is balanced."""
 
     float_v: float | None = None
-    """The voltage for each cell after that: by default 3.375 V for LFP, or 50 mV less for NMC."""
+    """The voltage for each cell after absorption, from 3 V to `absorption_v`. By default it is
+    3.375 V for LFP, and 50 mV below `absorption_v` for NMC."""
 
     def __post_init__(self) -> None:
         if not 0.1 <= self.stop_at <= 1:

@@ -20,10 +20,19 @@ class BridgeCircuit:
     """
 
     series_pos_ohm: float = 1.18e6
+    """The resistance in series with S1, on the positive side."""
+
     series_neg_ohm: float = 1.18e6
+    """The resistance in series with S2, on the negative side."""
+
     feedback_pos_ohm: float = 5e3
+    """The feedback resistor of the ISO_POS amplifier."""
+
     feedback_neg_ohm: float = 5e3
+    """The feedback resistor of the ISO_NEG amplifier."""
+
     reference_v: float = 2.5
+    """The amplifiers' reference."""
 
     output_min_v: float = 0.05
     """An amplifier output at or below this counts as saturated."""
@@ -32,13 +41,16 @@ class BridgeCircuit:
     """An amplifier output at or above this counts as saturated."""
 
     resistor_tolerance: float = 0.001
-    """Of each of the four resistors, as a fraction."""
+    """The tolerance of each of the four resistors, as a fraction."""
 
     battery_tolerance: float = 0.005
-    """Of the battery channel's gain against that of the other two, as a fraction."""
+    """The tolerance of the battery channel's gain against the other two, as a fraction."""
 
     amplifier_offset_v: float = 0.005
+    """The amplifiers' largest offset."""
+
     amplifier_bias_a: float = 10e-9
+    """The amplifiers' largest bias current."""
 
     amplifier_gain: float = 50e3
     """The least open-loop gain."""

@@ -10,10 +10,12 @@ from pathlib import Path
 import pytest
 from pydantic import BaseModel
 
+from packhal import open_rig
 from packhal.fakes.tida00449 import FakeTIDA00449
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.schema import RigFile
 from packhal.tools.toml import table_at
+from scripts import reference
 from support.lab import quick_plots  # noqa: F401
 from support.linux.programs import open_pi
 from support.rigs import SIMULATED_PACK, write_rig
@@ -107,18 +109,25 @@ def test_the_readme_lists_every_page():
     assert [page for page in PAGES if f"docs/{page}" not in PAGES["README.md"][1]] == ["README.md"]
 
 
-def test_every_key_of_the_rig_file_is_documented():
+@pytest.mark.parametrize("page", reference.PAGES)
+def test_the_generated_pages_are_current(page):
+    assert reference.PAGES[page]() == PAGES[page][1], "run `make docs`"
+
+
+def test_every_key_of_the_rig_file_is_listed():
     def keys(model: type[BaseModel]):
         for name in model.model_fields:
             yield name
             yield from keys(table_at(model, [name]))
 
-    manual = "".join(text for page, (_, text) in PAGES.items() if page != "api.md")
-    assert [
-        key for key in keys(RigFile.for_data({})) if not re.search(rf"[`\[.]{key}\b", manual)
-    ] == []
+    listed = re.findall(r"^(?:\| `(\w+)`|## \[(.*)\])", PAGES["rig-keys.md"][1], re.MULTILINE)
+    names = {word for key, table in listed for word in (key, *table.split("."))}
+    assert set(keys(RigFile.for_data({}))) - names == set()
 
 
-def test_the_api_page_is_current():
-    page = runpy.run_path(str(ROOT / "scripts" / "api_page.py"))["page"]()
-    assert page == PAGES["api.md"][1], "run `make docs`"
+@pytest.mark.parametrize("name", ["demo", "demo-hv"])
+def test_every_fault_of_a_rig_is_listed(name):
+    with open_rig(name) as rig, rig.supervisor() as supervisor:
+        faults = set(supervisor._protection._faults) - {f"{p.device}_sensor" for p in rig.probes()}
+    assert len(faults) > 10
+    assert [fault for fault in faults if f"| `{fault}` |" not in PAGES["faults.md"][1]] == []

@@ -25,27 +25,32 @@ class InsulationSettings:
     """Raises `ConfigError` for a value that makes no sense. The times are the monitor's only."""
 
     warning_ohm_per_volt: float = 500.0
+    """Insulation below this gives a warning."""
+
     fault_ohm_per_volt: float = 100.0
+    """Insulation below this is a fault. It must not exceed `warning_ohm_per_volt`."""
 
     min_battery_v: float = 40.0
     """Below this the result is `unknown`, and the monitor closes no switch."""
 
     method: Method = Method.FIT
+    """Whether to fit the transient, or to wait until it settles and use TI's equation 8."""
 
     max_misfit: float = 0.002
     """How far, beyond noise and as a fraction of the battery voltage, the signals may stray from
-    the fitted circuit. Further means that the insulation changed during the measurement."""
+    the fitted circuit, at most 0.05. Raise it if a steady pack reads as changing."""
 
     min_phase_s: float = 0.5
     """The shortest time for which each switch closes."""
 
     max_phase_s: float = 2.0
-    """The longest."""
+    """The longest time for which each switch closes. It must not be below `min_phase_s`."""
 
     sample_period_s: float = 0.005
+    """The time between two samples of the bridge."""
 
     switch_time_s: float = 0.002
-    """The longest that a switch takes to follow its line."""
+    """The longest that a switch takes to follow its line, at most the switches' dead time."""
 
     def __post_init__(self) -> None:
         if self.method not in tuple(Method):

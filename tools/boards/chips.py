@@ -46,9 +46,17 @@ _ADS7950_MODES = {
 
 class LMT01Table(Table):
     pulses: PulseConnection
+    """Where the pulses arrive: an SPI device samples MISO, a GPIO counts edges, and an FTDI port
+    samples D2."""
+
     spare: PinConnection | None = None
+    """Any unused GPIO. It is required when `pulses` is a GPIO."""
+
     power: PinConnection | None = None
+    """A pin that powers the sensor while it is high."""
+
     package: Literal["TO-92", "WSON"] = "TO-92"
+    """The sensor's package."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -91,9 +99,16 @@ def _twice(read: Callable[[], float]) -> float:
 
 class ADS1259Link(Table):
     spi: SPIConnection
+    """The ADS1259's SPI device."""
+
     hz: Annotated[float, Field(ge=1e5, le=4e6)] = 2e6
+    """The SPI clock. With FTDI it may be at most 2.8e6."""
+
     rate_sps: PositiveFloat = 60.0
+    """One of the ADS1259's data rates: 10, 16.67, 50, 60, 400, 1200, 3600 or 14400."""
+
     averages: Averages = 1
+    """How many conversions make one reading."""
 
     @model_validator(mode="after")
     def _check_hz(self) -> Self:
@@ -106,8 +121,13 @@ class ScaledChannel(SensorTable):
     """An input of a bare converter. Its reading is `(volts - zero_v) * scale`."""
 
     scale: float = Field(description="the reading for each volt at the converter")
+    """The reading for each volt at the converter. Make it negative if charging reads negative."""
+
     zero_v: float = 0.0
+    """The converter's voltage at a reading of zero."""
+
     unit: Literal["V", "A", "C"] | None = None
+    """The reading's unit. By default it is that of the role, or else volts."""
 
     @model_validator(mode="after")
     def _check_scale(self) -> Self:

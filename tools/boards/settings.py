@@ -96,13 +96,31 @@ def _cells(count: int) -> int:
 
 class PackTable(Table):
     chemistry: Annotated[Literal["nmc", "nca", "lfp"], BeforeValidator(_chemistry)]
+    """Chooses the presets. NCA has those of NMC, and "lifepo4" is taken for "lfp"."""
+
     cells: Annotated[int, Field(ge=3), AfterValidator(_cells)]
+    """The number of cells in series, at most 15."""
+
     capacity_ah: Annotated[float, Field(ge=0.01, le=10_000)]
+    """The rated capacity of the whole pack."""
+
     parallel: Annotated[int, Field(ge=1, le=1000)] = 1
+    """The number of cells in parallel. Only a simulation uses it."""
+
     gauge: Literal["model", "counting"] = "model"
+    """Whether the state of charge comes from a cell model, or from counting charge."""
+
     cell_model: str | None = None
+    """The name of a shipped model, or a file from `packhal gauge fit`. By default a shipped model
+    of the chemistry stands in, and is trusted less."""
+
     current_sensor: str | None = None
+    """The table of the board that measures the pack's current, such as "tida03050". By default it
+    is the cell monitor."""
+
     keep_discharge: bool = False
+    """For a host that the pack powers: start, exit and `packhal safe` leave a closed discharge FET
+    closed. A fault still opens it."""
 
     @property
     def family(self) -> Literal["nmc", "lfp"]:
@@ -112,14 +130,32 @@ class PackTable(Table):
 
 class SimulationTable(Table):
     script: Literal["none", "demo"] = "none"
+    """With "demo", the demos' events are played."""
+
     seed: Annotated[int, Field(ge=0)] = 0
+    """Draws the noise and each part's errors."""
+
     soc: Annotated[float, Field(ge=0, le=1)] = 0.6
+    """The state of charge at the start."""
+
     ambient_c: Annotated[float, Field(ge=-40, le=100)] = 25.0
+    """The temperature of the air."""
+
     current_a: Annotated[float, Field(ge=-10_000, le=10_000)] = 0.0
+    """A charger if it is positive, and a load if it is negative."""
+
     battery_v: Annotated[float, Field(ge=0, le=2000)] = 400.0
+    """The battery of the high-voltage boards. Unless it is given, a TIPD201 beside a cell monitor
+    reads the pack."""
+
     r_pos_ohm: PositiveFloat = 10e6
+    """The insulation between the positive terminal and the chassis."""
+
     r_neg_ohm: PositiveFloat = 10e6
+    """The insulation between the negative terminal and the chassis."""
+
     capacitance_f: Annotated[NonNegativeFloat, Field(le=1e-3)] = 200e-9
+    """Both Y capacitors together."""
 
 
 class SensorTable(Table):
@@ -128,8 +164,13 @@ class SensorTable(Table):
     role: Annotated[Role | None, BeforeValidator(lambda v: None if v == "none" else v)] = Field(
         default=None, strict=False
     )
+    """What the reading is used for. With "none" it is only shown and stored."""
+
     low: float | None = None
+    """A reading below this is a fault. It is in the reading's own unit."""
+
     high: float | None = None
+    """A reading above this is a fault."""
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
@@ -149,6 +190,8 @@ def suffix_of(role: Role) -> str:
 
 class RigSettings(Table):
     gpio_chip: str | None = None
+    """The label of the GPIO chip, on a host other than a Pi. By default it is the Pi's header."""
+
     pack: PackTable | None = None
     limits: LimitsTable = LimitsTable()  # type: ignore[valid-type]
     balancing: BalancingTable = BalancingTable()  # type: ignore[valid-type]

@@ -32,8 +32,10 @@ def init(
             help=f"Repeat for each board.  [default: {BUILT_IN_BOARDS[0]}]",
         ),
     ] = None,
-    host: Annotated[Host, typer.Option(case_sensitive=False)] = Host.PI,
-    chemistry: Annotated[str, typer.Option(metavar="[nmc|nca|lfp]")] = "nmc",
+    host: Annotated[
+        Host, typer.Option(case_sensitive=False, help="What the boards are wired to.")
+    ] = Host.PI,
+    chemistry: Annotated[str, typer.Option(metavar="[nmc|nca|lfp]", help="Of the cells.")] = "nmc",
     cells: Annotated[int, typer.Option(help="In series, from 3 to 15.")] = 10,
     capacity_ah: Annotated[float, typer.Option(help="Of the pack.")] = 12.6,
     shunt_ohm: Annotated[float, typer.Option(help="The cell monitor's shunt.")] = 0.0005,

@@ -17,10 +17,19 @@ _Text = Annotated[str, Field(min_length=1, max_length=256)]
 
 class InverterTable(Table):
     protocol: Profile
+    """The frames to send. SMA takes 41 to 63 V, so it needs at least 13 LFP or 12 NMC cells."""
+
     interface: _Text = "socketcan"
+    """Any of python-can's interfaces, such as "slcan", or "simulated" in a simulated rig."""
+
     channel: _Text | None = None
+    """The adapter, such as "can0", "/dev/ttyACM0" or "COM4". A real interface needs it."""
+
     bitrate: Annotated[int, Field(ge=10_000, le=1_000_000)] = 500_000
+    """The bus's rate in bits a second. SocketCAN takes its own from `ip link`."""
+
     allow_simulated: bool = False
+    """Whether a simulated pack may command a real interface."""
 
     @property
     def simulated(self) -> bool:

@@ -36,18 +36,45 @@ _Prefix = Annotated[str, Field(max_length=100), AfterValidator(_prefix)]
 
 class MqttTable(Table):
     host: Annotated[str, Field(description="the broker's name or address"), AfterValidator(_host)]
+    """The broker's name or address."""
+
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
+    """The broker's port. By default it is 1883, or 8883 with TLS."""
+
     username: _Text | None = None
+    """The name to log in with."""
+
     password_file: _Text | None = None
+    """A file that holds only the password; spaces around it do not count. Let only the service's
+    user read it."""
+
     password_env: _Text | None = None
+    """The name of an environment variable that holds the password, in place of a file."""
+
     tls: bool = False
+    """Without TLS, the password crosses the network in the clear. With it, the broker's certificate
+    and name are always checked."""
+
     ca_file: _Text | None = None
+    """Your own authority's certificate, as PEM. By default the system's authorities are used."""
+
     cert_file: _Text | None = None
+    """A client certificate, as PEM. The file may hold its key too."""
+
     key_file: _Text | None = None
+    """The client certificate's key, as PEM with no passphrase."""
+
     interval_s: Annotated[float, Field(ge=0.2, le=3600)] = 5.0
+    """The time between two states. An event brings the next one forward."""
+
     topic_prefix: _Prefix = "packhal"
+    """The first level or levels of every topic."""
+
     discovery: bool = True
+    """Whether the pack is announced to Home Assistant."""
+
     discovery_prefix: _Prefix = "homeassistant"
+    """Where Home Assistant looks for announcements."""
 
     @model_validator(mode="before")
     @classmethod

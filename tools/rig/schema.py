@@ -31,8 +31,15 @@ class RigFile(RigSettings):
     board_types: ClassVar[Mapping[str, type[AnyBoard]]] = {}
 
     version: Literal[1]
+    """The version of the file's format."""
+
     name: Annotated[str, Field(min_length=1, max_length=64)] | None = None
+    """Names the store and the MQTT topics. By default it is the file's name, but `[mqtt]` needs it
+    to be given."""
+
     calibration: str | None = None
+    """The calibration file. By default it is NAME.calibration.toml beside NAME.toml."""
+
     contactors: ContactorsTable | None = None
     heartbeat: HeartbeatTable | None = None
     mqtt: MqttTable | None = None

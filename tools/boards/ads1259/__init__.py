@@ -23,6 +23,8 @@ _LONGEST_READING_S = 1.0
 
 class ADS1259Table(ADS1259Link):
     reference_v: Annotated[float, Field(ge=0.5, le=5.25)] | None = None
+    """Giving this selects an external reference. By default the internal 2.5 V is used."""
+
     channels: dict[Name, ScaledChannel] = Field(
         min_length=1,
         max_length=1,

@@ -22,18 +22,31 @@ from packhal.tools.toml import Table
 
 class ADS7950Channel(ScaledChannel):
     input: Annotated[int, Field(ge=0, le=15, description="the converter's channel, from 0")]
+    """The converter's channel, counted from 0."""
+
     double_range: bool = False
+    """Whether the input spans twice the reference."""
 
 
 class ADS7950Table(Table):
     spi: SPIConnection
+    """The converter's SPI device."""
+
     part: Literal[
         "ADS7950", "ADS7951", "ADS7952", "ADS7953", "ADS7954", "ADS7955",
         "ADS7956", "ADS7957", "ADS7958", "ADS7959", "ADS7960", "ADS7961",
     ] = "ADS7950"  # fmt: skip
+    """The number on the chip."""
+
     hz: Annotated[float, Field(ge=1e4, le=20e6)] = 1e6
+    """The SPI clock."""
+
     reference_v: Annotated[float, Field(ge=2, le=3)] = 2.5
+    """The converter's reference."""
+
     averages: Averages = 16
+    """How many samples make one reading."""
+
     channels: dict[Name, ADS7950Channel] = Field(
         min_length=1, description="add a table for each input, such as [ads7950.channels.battery]"
     )

@@ -40,12 +40,26 @@ from packhal.tools.toml import Table
 
 class TIDA00449Table(Table):
     i2c: I2CConnection
+    """The bus of the bq769x0."""
+
     part: Annotated[str, AfterValidator(lambda name: find_part(name).name)] = tida00449.PART
+    """The full number on the chip."""
+
     shunt_ohm: PositiveFloat = tida00449.SHUNT_OHM
+    """The shunt that the chip measures the current with."""
+
     balancing_ohm: PositiveFloat = tida00449.BALANCING_OHM
+    """The resistance that bleeds a cell. It tells the gauge what balancing takes."""
+
     thermistors: Annotated[list[int], Field(min_length=1)] | None = None
+    """The TS pins that have a thermistor, as in [1, 2]. By default all of them do."""
+
     thermistor_table: str | None = None
+    """A table file of temperature and resistance. By default the 103AT's is used."""
+
     boot: PinConnection | None = None
+    """A pin whose high level lifts TS1, to wake the chip."""
+
     lmt01: LMT01Table | None = None
 
 

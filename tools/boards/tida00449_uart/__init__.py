@@ -36,11 +36,22 @@ _UNPUBLISHED = "TI does not publish it; docs/tida00449-uart.md says how to find 
 
 class TIDA00449UartTable(Table):
     port: str | None = None
+    """The serial port, such as "/dev/ttyUSB0" or "COM3". Give this or `serial_number`."""
+
     serial_number: str | None = None
+    """The serial number of the USB cable."""
+
     baud: int = Field(gt=0, description=_UNPUBLISHED)
+    """The firmware's baud rate. TI does not publish it."""
+
     cell_base_v: float = Field(description=_UNPUBLISHED)
+    """A cell's voltage when its byte is 0. TI does not publish it."""
+
     pack_base_v: float = Field(description=_UNPUBLISHED)
+    """The pack's voltage when its byte is 0. TI does not publish it."""
+
     coulombs_per_count: float | None = None
+    """The unit of the firmware's charge counter. Without it there is no current."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

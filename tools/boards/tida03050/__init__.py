@@ -48,11 +48,24 @@ spare = "GPIO26"  # any unused pin; leave it unconnected
 
 class TIDA03050Table(ADS1259Link):
     drdy: PinConnection | None = None
+    """The data-ready pin, which streaming at the full rate needs. With FTDI it is D5 of the same
+    port as `spi`."""
+
     shunt_ohm: PositiveFloat = 37.5e-6
+    """The shunt's nominal resistance."""
+
     amplifier_limit_v: Annotated[float, Field(gt=0, le=2.5)] = AMPLIFIER_LIMIT_V
+    """Lower this to where your amplifier saturates."""
+
     shunt_table: str | None = None
+    """A table file of the shunt's drift with temperature. It needs the LMT01."""
+
     shunt_ppm_per_k: float | None = None
+    """The shunt's drift as one coefficient, in place of a table. It needs the LMT01."""
+
     reverse_current: bool = False
+    """Set this if charging reads negative."""
+
     lmt01: LMT01Table | None = None
 
     @model_validator(mode="after")

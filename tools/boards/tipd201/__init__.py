@@ -34,12 +34,26 @@ _CALIBRATION_SAMPLES = 1024
 
 class TIPD201Table(Table):
     spi: SPIConnection
+    """The SPI device, on the host's side of the isolators."""
+
     hz: PositiveFloat | None = None
+    """The SPI clock. By default it is half of the fastest safe rate. A rate above the safe one is
+    refused."""
+
     isolator_delay_s: Annotated[float, Field(ge=0, le=1e-5)] = 50e-9
+    """The delay of one crossing of the isolators."""
+
     sampling: Sampling = Field(Sampling.NORMAL, strict=False)
+    """When the host takes a bit in. A later moment allows a faster clock."""
+
     averages: Averages = 64
+    """How many samples make one reading."""
+
     shunt_ohm: PositiveFloat = 0.02
+    """The shunt of the current channel."""
+
     reverse_current: bool = False
+    """Set this if charging reads negative."""
 
 
 class TIPD201Board(AdcBoard[TIPD201Table, TIPD201]):
