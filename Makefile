@@ -28,6 +28,7 @@ campaign: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/python -m scripts.reference
+	$(BIN)/python -m scripts.pictures
 	$(BIN)/mkdocs build --strict
 
 test-install: $(VENV)/.installed-dev

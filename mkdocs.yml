@@ -6,6 +6,7 @@ theme:
   font: false
   features: [navigation.footer, navigation.sections, content.code.copy, search.highlight]
 plugins: [search]
+hooks: [scripts/site_links.py]
 use_directory_urls: false
 markdown_extensions:
   - toc: {permalink: true, toc_depth: 2}

@@ -23,7 +23,11 @@ from support.rigs import SIMULATED_PACK, write_rig
 ROOT = Path(__file__).parents[1]
 PAGES = {
     path.name: (path, path.read_text(encoding="utf-8"))
-    for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for path in (
+        ROOT / "README.md",
+        ROOT / "CONTRIBUTING.md",
+        *sorted((ROOT / "docs").glob("*.md")),
+    )
 }
 BLOCK = re.compile(r"(?:<!-- (?P<mark>[^>]*) -->\n)?```(?P<kind>\w*)\n(?P<code>.*?)```", re.DOTALL)
 LINK = re.compile(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)")
@@ -106,7 +110,7 @@ def test_links(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page for page in PAGES if f"docs/{page}" not in PAGES["README.md"][1]] == ["README.md"]
+    assert [page for page in PAGES if f"{page})" not in PAGES["README.md"][1]] == ["README.md"]
 
 
 @pytest.mark.parametrize("page", reference.PAGES)

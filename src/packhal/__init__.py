@@ -27,7 +27,7 @@ from typing import TYPE_CHECKING
 
 __all__ = ["__version__", "open_rig"]
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 """The version of packhal."""
 
 if TYPE_CHECKING:

@@ -47,7 +47,7 @@ def rig_text(
         raise ConfigError(f"choose one cell monitor, {' or '.join(monitors)}, not both")
     choices = InitChoices(host, pack.cells, shunt_ohm, _wiring(host, boards))
     sections = [
-        "# A packhal rig. docs/wiring.md shows the wires, and docs/rig-file.md every key.\n"
+        "# A packhal rig. docs/wiring.md shows the wires, and docs/rig-keys.md every key.\n"
         f"# Check it with: packhal doctor FILE\nversion = {VERSION}\n"
     ]
     if serials := re.findall(r"SERIAL\d+", " ".join(choices.buses.values())):
