@@ -189,7 +189,9 @@ def on_ftdi():
 
 def test_on_ftdi_looking_moves_nothing_even_with_a_wrong_polarity(packhal, init):
     rig = init("ftdi", "tipd201")
-    with on_ftdi() as (_, fake, _):
+    # Training the TIPD201's link is slow, and no concern of the contactors'.
+    untrained = mock.patch("packhal.tools.boards.tipd201.BOARD.checks", return_value=[])
+    with on_ftdi() as (_, fake, _), untrained:
         assert [packhal(word, rig).status for word in ("doctor", "read", "safe")] == [0, 0, 0]
         edit_rig(rig, "active_low = true", "active_low = false\npulled_down = true")
         for args in (("doctor",), ("read",), ("safe",), ("run", "--for", 3)):
