@@ -53,7 +53,7 @@ class InsulationAlarm:
         self._last_fault = (0.0, "")
 
     def rules(self, retries: int | None = None) -> list[Rule]:
-        """Alarms only: opening a FET does not part a battery from the chassis."""
+        """They open no FET, which would not part a battery from the chassis."""
         settings = self._monitor.settings
         return [
             Rule(

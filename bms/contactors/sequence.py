@@ -19,7 +19,7 @@ _CURRENT_STOPS_S = 1.5
 _UNSEEN_S = 0.1
 _WELD_GAP = 0.1
 _PARTED_GAP = 0.15
-_PARTED_S = 1.0
+_PARTED_S = 0.1
 
 
 class Phase(Enum):
@@ -57,6 +57,7 @@ class Sequence:
         self._driven_s: float | None = None
         self._before = Circuit()
         self._flowing = False
+        self._made: set[Coil] = set()
         self._since_s: dict[str, float] = {}
 
     @property
@@ -79,7 +80,7 @@ class Sequence:
         current_a = circuit.current_a
         if self.phase is Phase.OPEN and current_a is not None and abs(current_a) < self._idle_a / 2:
             self.zero_a = current_a
-        dropped = pins.dropped or self._line_astray(time_s, pins)
+        dropped = pins.dropped or self._line_astray(time_s, pins) or self._fallen_open(pins)
         unresponsive = self._unresponsive(time_s, pins, circuit, supplied and not dropped)
         failed, gap = None, 0.0
         if self.phase is Phase.PRECHARGE and self.precharge is not None:
@@ -168,6 +169,12 @@ class Sequence:
         coil = min(astray)
         level = "on" if coil in pins.driven else "off"
         return f"the line of the {coil} contactor's coil reads {level}, against its command"
+
+    def _fallen_open(self, pins: ContactorReadings) -> str | None:
+        """This waits for no second reading: a coil that came back would close with no precharge."""
+        closed = {coil for coil, made in pins.closed.items() if made}
+        fallen, self._made = (self._made & self.coils) - closed, closed & self.coils
+        return f"the {min(fallen)} contactor fell open with its coil on" if fallen else None
 
     def _welded(self, time_s: float, pins: ContactorReadings, circuit: Circuit) -> str | None:
         stuck = [

@@ -152,8 +152,17 @@ def test_a_dead_positive_coil_is_named_and_latched(switched, feedback, closed_fi
     rig = switched(feedback=feedback, fake={"bleed_ohm": 4000})
     closed_first and rig.close()
     rig.fake.break_coil("positive")
-    assert rig.run(8).latched == ("contactor_unresponsive",)
+    assert rig.run(16).latched == ("contactor_unresponsive",)
     assert "positive" in rig.trip("contactor_unresponsive").message
+
+
+def test_a_coil_that_loses_power_for_a_moment_closes_only_through_a_precharge(switched):
+    rig = switched().close()
+    rig.fake.set_load(100)
+    rig.fake.break_coil("positive")
+    rig.clock.call_at(rig.clock.now() + 0.3, lambda: rig.fake.break_coil("positive", False))
+    assert rig.run(1).faults == ("contactor_dropped",)
+    assert (len(rig.moves("positive", True)), rig.fake.welded) == (1, set())
 
 
 def test_a_dead_precharge_coil_is_suspected(switched):
