@@ -81,6 +81,18 @@ def test_a_simulated_rig_precharges_serves_and_stops_in_order(packhal, init, boa
     assert [e for record in seen for e in record["events"] if e["kind"] == "warning"] == []
 
 
+def test_an_inverter_stops_before_the_contactors_open(packhal, tmp_path):
+    rig = tmp_path / "rig.toml"
+    packhal("init", rig, "--host", "simulated", "--contactors", "--inverter", "pylontech")
+    with rig.open("a", encoding="utf-8") as stream:
+        stream.write("[simulation]\ncurrent_a = -8\n")
+    seen = packhal("run", rig, "--for", 14, *FAST).records
+    assert not any(record["faults"] for record in seen)
+    closed_a = [record["current_a"] for record in seen if record["contactors"] == "closed"]
+    assert min(closed_a) == pytest.approx(-8, abs=0.5)
+    assert (seen[-1]["contactors"], seen[-1]["current_a"] > -2) == ("open", True)
+
+
 def test_a_pack_behind_firmware_needs_its_current_to_close(packhal, init):
     rig = init("simulated", "tida00449_uart")
     assert (

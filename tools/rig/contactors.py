@@ -183,7 +183,9 @@ precharge_s = 2  # the longest try: five times the resistor times the load's cap
         ends = {"coils": coils, "feedback": fake.feedback, "negative_feedback": negative}
         ends |= {"interlock": fake.interlock, **fake.coils}
         world.ends |= {f"contactors.{key}": end for key, end in ends.items()}
-        if truth.current_a:
+        # A simulated inverter is the load itself.
+        inverter = getattr(self.rig_settings, "inverter", None)
+        if truth.current_a and not (inverter and inverter.simulated):
             play(world, _load_script(fake, world))
         return fake
 
