@@ -38,7 +38,7 @@ _ALONE: dict[str, tuple[float, Disturbance | None, tuple[Disturbance, ...]]] = {
     "host_dead": (0, _OBEYING, (host.crash,)),
     "host_stalled": (5, _OBEYING, (host.stall,)),
     "contact_welded": (5, _OBEYING, (contactors.welded_contact, contactors.open_interlock)),
-    "coil_dead": (4, _OBEYING, (contactors.dead_coil,)),
+    "coil_dead": (4, _OBEYING, (partial(contactors.dead_coil, name="positive"),)),
 }
 _ANY_RIG = (
     Choice(host.crash, 3, 0, "host"),
