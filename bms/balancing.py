@@ -28,25 +28,28 @@ class BalancingSettings:
     """When to bleed the fuller cells. The defaults are TI's, for NMC cells."""
 
     enabled: bool = True
+    """Whether any cell is bled."""
 
     difference_v: float = 0.05
     """A cell is bled while it is more than this above the lowest."""
 
     charging_above_v: float = 4.0
-    """While charging, only cells at or above this are bled."""
+    """While charging, only cells at or above this, or close to the charge voltage, are bled."""
 
     idle_above_v: float = 3.3
     """At rest, only cells above this are bled."""
 
     idle_after_s: float = 1800.0
+    """How long the pack must rest before cells are bled."""
 
     idle_current_a: float = 0.1
     """Less than this or C/20, in either direction, is rest."""
 
     cells_per_group: int = 1
+    """How many cells are bled at once in each of the chip's groups of five, at most 3."""
 
     burst_s: float = 20.0
-    """How long to bleed before pausing to measure again."""
+    """How long to bleed before pausing to measure again, at most 300 s."""
 
     @classmethod
     def preset(cls, chemistry: str, **changes: Any) -> Self:

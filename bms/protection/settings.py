@@ -75,40 +75,90 @@ class Limits:
     chemistry: Chemistry
 
     overvoltage_v: float
+    """Charging stops when a cell is above this. The chip enforces it too."""
+
     overvoltage_delay_s: float = 2.0
+    """How long a cell may be above `overvoltage_v`."""
+
     overvoltage_hysteresis_v: float
+    """Charging resumes this far below `overvoltage_v`."""
+
     overvoltage_warning_margin_v: float = 0.03
+    """The warning comes this far below `overvoltage_v`."""
+
     undervoltage_v: float
+    """Discharging stops when a cell is below this. The chip enforces it too."""
+
     undervoltage_delay_s: float = 4.0
+    """How long a cell may be below `undervoltage_v`."""
+
     undervoltage_hysteresis_v: float = 0.3
+    """Discharging resumes this far above `undervoltage_v`."""
+
     undervoltage_warning_margin_v: float = 0.15
+    """The warning comes this far above `undervoltage_v`."""
 
     charge_current_a: float
+    """The largest continuous charge current."""
+
     charge_current_delay_s: float = 2.0
+    """How long the current may be above `charge_current_a`."""
+
     discharge_current_a: float
+    """The largest continuous discharge current. It must be below `overcurrent_a`."""
+
     discharge_current_delay_s: float = 10.0
+    """How long the current may be above `discharge_current_a`."""
+
     overcurrent_a: float = _REFERENCE_OVERCURRENT_A
+    """The chip's overcurrent trip. It must be below `short_circuit_a`."""
+
     overcurrent_delay_s: float = 0.04
+    """How long the chip lets an overcurrent flow."""
+
     short_circuit_a: float = _REFERENCE_SHORT_A
+    """The chip's short-circuit trip."""
+
     short_circuit_delay_s: float = 200e-6
+    """How long the chip lets a short circuit flow."""
 
     charge_min_c: float = 0.0
+    """The coldest that a cell may be charged. It must not be below `discharge_min_c`."""
+
     charge_max_c: float = 45.0
+    """The hottest that a cell may be charged. It must not be above `discharge_max_c`."""
+
     discharge_min_c: float = -20.0
+    """The coldest that a cell may be discharged."""
+
     discharge_max_c: float = 60.0
+    """The hottest that a cell may be discharged."""
+
     fet_max_c: float = 90.0
+    """Both FETs open when they are hotter than this. It may be at most 150 °C."""
+
     temperature_delay_s: float = 2.0
+    """How long a cell may be beyond a temperature limit."""
+
     temperature_hysteresis_c: float = 5.0
+    """A cell's temperature fault ends this far inside its limit."""
+
     temperature_warning_margin_c: float = 3.0
+    """The warning comes this far inside a cell's temperature limit."""
+
     fet_hysteresis_c: float = 30.0
+    """The FETs close again this far below `fet_max_c`."""
 
     open_fet_current_a: float = 0.5
-    """More than this through an open FET means that it has failed."""
+    """More than this through an open FET means that it has failed. Keep it above the current
+    sensor's offset and noise."""
 
     retries: int = 3
-    """How often a short, an overcurrent or a chip fault may recover before it latches."""
+    """How often a short, an overload, or a fault of the chip or a sensor may recover before it
+    latches, from 0 to 10."""
 
     retry_delay_s: float = 10.0
+    """How long the cause of such a fault must be gone before a retry."""
 
     fet_rating_a: float = _REFERENCE_FET_A
     """The steady current that warms the FETs by 35 K, for the estimate of their temperature."""
