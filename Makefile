@@ -29,7 +29,7 @@ campaign: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(BIN)/python -m scripts.reference
 	$(BIN)/python -m scripts.pictures
-	$(BIN)/mkdocs build --strict
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs build/site
 
 test-install: $(VENV)/.installed-dev
 	tests/install.sh $(abspath $(BIN)/python)

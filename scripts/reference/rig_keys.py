@@ -7,7 +7,6 @@ import inspect
 import json
 import sys
 from collections.abc import Iterator, Sequence
-from functools import cache
 from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
@@ -92,7 +91,6 @@ _TYPES = {
 _COLUMNS = ("Key", "Takes", "Default", "Meaning")
 
 
-@cache
 def _meanings(owner: type) -> dict[str, str]:
     found = {}
     for base in reversed(owner.__mro__):
@@ -164,6 +162,7 @@ def _setting_range(settings: Any, key: str) -> str:
 
 def _setting_rows(model: type[BaseModel], presets: Sequence[Any]) -> Iterator[tuple[str, ...]]:
     settings = presets[0]
+    meanings = _meanings(type(settings))
     for key in (field.name for field in dataclasses.fields(settings)):
         if key not in model.model_fields:
             continue
@@ -173,7 +172,7 @@ def _setting_rows(model: type[BaseModel], presets: Sequence[Any]) -> Iterator[tu
         default = by_chemistry(_toml(getattr(settings, key)), _toml(getattr(presets[-1], key)))
         if isinstance(settings, Limits) and key in _PRESET_CURRENTS:
             default = "[follows the pack](#preset-currents)"
-        yield f"`{key}`", takes, default, _meanings(type(settings)).get(key, "")
+        yield f"`{key}`", takes, default, meanings.get(key, "")
 
 
 def _more_limits(model: type[BaseModel]) -> Iterator[str]:
@@ -201,6 +200,7 @@ def _more_limits(model: type[BaseModel]) -> Iterator[str]:
 def _sections(path: str, model: type[BaseModel]) -> Iterator[str]:
     presets = _SETTINGS.get(path, ())
     overridden = {field.name for each in presets for field in dataclasses.fields(each)}
+    meanings = _meanings(model)
     rows, inner = [], {}
     for key, field in model.model_fields.items():
         kind, name = _unwrap(field.annotation)[0], f"{path}.{key}".lstrip(".")
@@ -210,7 +210,7 @@ def _sections(path: str, model: type[BaseModel]) -> Iterator[str]:
             inner[name] = kind
         elif key not in overridden and path != "limits":
             default = "**required**" if field.is_required() else _toml(field.default)
-            row = (f"`{key}`", _takes(field), default, _meanings(model).get(key, ""))
+            row = (f"`{key}`", _takes(field), default, meanings.get(key, ""))
             rows.append((not field.is_required(), row))
     required_first = [row for _, row in sorted(rows, key=lambda pair: pair[0])]
     yield f"## [{path}]\n" if path else "## Top-level keys\n"
