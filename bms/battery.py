@@ -38,20 +38,38 @@ class BatteryLimits:
     the voltages are given here. `ConfigError` if they contradict each other."""
 
     battery_max_v: float | None = None
+    """Charging stops when the whole battery is above this."""
+
     battery_min_v: float | None = None
+    """Discharging stops when the whole battery is below this. It must be at least 6 % below
+    `battery_max_v`."""
+
     overvoltage_delay_s: float = 2.0
+    """How long the battery may be above `battery_max_v`."""
+
     undervoltage_delay_s: float = 4.0
+    """How long the battery may be below `battery_min_v`."""
 
     charge_current_a: float | None = None
+    """The largest continuous charge current."""
+
     charge_current_delay_s: float = 2.0
+    """How long the current may be above `charge_current_a`."""
+
     discharge_current_a: float | None = None
+    """The largest continuous discharge current. It must be below `overcurrent_a`."""
+
     discharge_current_delay_s: float = 10.0
+    """How long the current may be above `discharge_current_a`."""
 
     overcurrent_a: float | None = None
     """A discharge that trips on the first reading; by default three times the continuous one."""
 
     retries: int = 3
+    """How often a fault of the current may recover before it latches, from 0 to 10."""
+
     retry_delay_s: float = 10.0
+    """How long the cause of such a fault must be gone before a retry."""
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+from pygments.lexers.special import TextLexer
+
 from packhal import __version__
 
 project = "packhal"
@@ -16,6 +18,7 @@ html_theme = "furo"
 html_title = f"packhal {release}"
 html_show_copyright = False
 html_copy_source = False
+html_static_path = html_css_files = ["site.css"]
 
 _MENU = {
     "Start": "start-fakes start-pi start-lab safety recipes troubleshooting upgrading",
@@ -41,4 +44,5 @@ def _adapt(app, page, source):
 
 
 def setup(app):
+    app.add_lexer("csv", TextLexer)
     app.connect("source-read", _adapt)

@@ -134,4 +134,9 @@ def test_every_fault_of_a_rig_is_listed(name):
     with open_rig(name) as rig, rig.supervisor() as supervisor:
         faults = set(supervisor._protection._faults) - {f"{p.device}_sensor" for p in rig.probes()}
     assert len(faults) > 10
-    assert [fault for fault in faults if f"| `{fault}` |" not in PAGES["faults.md"][1]] == []
+    assert [fault for fault in faults if f"| `{fault}`: " not in PAGES["faults.md"][1]] == []
+
+
+@pytest.mark.parametrize("page", ["commands.md", "rig-keys.md"])
+def test_every_flag_and_key_has_a_meaning(page):
+    assert [row for row in PAGES[page][1].splitlines() if row.endswith("|  |")] == []

@@ -14,9 +14,11 @@ class ContactorSettings:
     """`ConfigError` for a value out of range."""
 
     precharge_s: float = 2.0
-    """The longest that one try may take. Make it five times the circuit's time constant."""
+    """The longest that one try may take, from 0.5 to 60 s. Make it five times the resistance times
+    the load's capacitance."""
 
     precharge_ohm: float | None = None
+    """The precharge resistor. `precharge_j` needs it."""
 
     precharge_j: float | None = None
     """The resistor's rating for one pulse. Without it, it is taken to stand the battery's whole
@@ -26,10 +28,11 @@ class ContactorSettings:
     """The resistor's thermal time constant."""
 
     idle_current_a: float = 2.0
-    """A stop waits for less than this. More than this through open contactors is a weld."""
+    """A stop waits for less than this. More than this through open contactors is a weld. Lower it
+    for a small pack."""
 
     stop_wait_s: float = 3.0
-    """How long an orderly stop waits for the load to obey its limits."""
+    """How long an orderly stop waits for the load to obey its limits, at most 30 s."""
 
     break_current_a: float | None = None
     """Above this a contactor cannot open, so the fuse gets 3 s to blow first."""
@@ -38,9 +41,11 @@ class ContactorSettings:
     """Low insulation always forbids closing. With this it also opens a closed pack."""
 
     retries: int = 2
-    """How often a failed precharge, a broken interlock or a drop-out may recover."""
+    """How often a failed precharge, a broken interlock or a drop-out may recover before it latches,
+    from 0 to 10."""
 
     retry_delay_s: float = 10.0
+    """How long the cause of such a fault must be gone before a retry."""
 
     def __post_init__(self) -> None:
         for field in fields(self):

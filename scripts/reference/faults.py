@@ -26,10 +26,10 @@ A fault trips when its cause has lasted for the delay. It then stops charging, d
 by opening FETs or [contactors](contactors.md). An alarm is reported like a fault but opens nothing,
 and a warning never trips.
 
-A fault that is **retried** recovers by itself only so many times. The next trip **latches**: the
-pack stays off, even across a restart, until you run `packhal clear`. The count is forgotten after
-an hour without that fault. A fault that **backs off** never latches, but waits longer after each
-repeat, up to ten minutes.
+Most faults end by themselves. Some may do so only a few times, and the next trip **latches**: the
+pack stays off, even across a restart, until you run `packhal clear`. The count of trips is
+forgotten after an hour without that fault. A fault that **backs off** never latches, but waits
+longer after each repeat, up to ten minutes.
 """
 
 MEANINGS = {
@@ -87,7 +87,7 @@ MEANINGS = {
     "wrong_way_current": "Current has flowed for a second in a direction that a fault forbids.",
     "heartbeat": "The heartbeat has stopped. The warning says why.",
     "insulation_low": "A terminal leaks to the chassis. Contactors do not close, and with "
-    "`open_on_low_insulation` they open and it is retried as their own faults are.",
+    "`open_on_low_insulation` they also open, and repeated trips latch.",
     "insulation_unknown": "The insulation cannot be measured, or keeps changing.",
     "BOARD_sensor": "A board's reading is lost. This is only an alarm if none of the board's "
     "readings has a limit.",
@@ -155,15 +155,14 @@ def _rows(nmc: Sequence[Rule], lfp: Sequence[Rule] = ()) -> str:
         }
         rows.append(
             (
-                f"`{rule.name.replace('BOARD_READING_c', 'READING')}`",
-                MEANINGS[rule.name],
+                f"`{rule.name.replace('BOARD_READING_c', 'READING')}`: {MEANINGS[rule.name]}",
                 levels["warning"],
                 _trips(rule).format(**levels),
                 _STOPS[rule.opens],
                 _ends(rule).format(**levels),
             )
         )
-    return table(["Name", "Meaning", "Warns", "Trips", "Stops", "Recovery"], rows)
+    return table(["Fault", "Warns", "Trips", "Stops", "Recovery"], rows)
 
 
 def _pack_rules(chemistry: str) -> list[Rule]:

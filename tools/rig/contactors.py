@@ -35,18 +35,36 @@ _LOAD_STEP_S = 0.2
 
 class _Pins(Table):
     positive: PinConnection
-    negative: PinConnection | None = None
-    precharge: PinConnection | None = None
-    feedback: PinConnection | None = None
-    negative_feedback: PinConnection | None = None
-    interlock: PinConnection | None = None
+    """The driver of the positive contactor's coil. The coils are all on the Pi, or all on one FTDI
+    port."""
 
-    # An FTDI pin is pulled up, so there these two are true unless they are given.
+    negative: PinConnection | None = None
+    """The driver of the negative contactor's coil."""
+
+    precharge: PinConnection | None = None
+    """The driver of the precharge contactor's coil."""
+
+    feedback: PinConnection | None = None
+    """The positive contactor's auxiliary contact."""
+
+    negative_feedback: PinConnection | None = None
+    """The negative contactor's auxiliary contact."""
+
+    interlock: PinConnection | None = None
+    """A loop through every cover and plug."""
+
     active_low: bool | None = None
+    """Whether a low level switches a coil on. By default it does on FTDI, whose pins are pulled up,
+    and does not on a Pi."""
+
     inputs_active_low: bool | None = None
+    """Whether a closed contact gives a low level. The default is as for `active_low`."""
 
     pulled_down: bool = False
+    """On FTDI, says that the coils' pins have strong pull-downs, so they may be active high."""
+
     accept_persistence: bool = False
+    """On a Pi, drive the coils even if the kernel would keep an output's level after a crash."""
 
 
 class ContactorsTable(overrides_of(ContactorSettings), _Pins):  # type: ignore[misc]

@@ -12,6 +12,7 @@ from packhal.tools.toml import Table
 
 class HeartbeatTable(Table):
     pin: PinConnection
+    """The input of a watchdog outside the host. It changes level after each healthy cycle."""
 
 
 class HeartbeatPart(Board[HeartbeatTable, OutputPin]):
