@@ -1,0 +1,1 @@
+"""The manual's diagrams. `python -m scripts.pictures` draws them into docs/images."""
