@@ -63,7 +63,7 @@ BOARDS = {
         _NOT_ISOLATED + "\nUNCONFIRMED: TI's guide does not promise that the link frees the bus.",
         "The link holds the board's MSP430 in reset. Never feed J7-3 from the host.",
         pi_note="The Pi has its own pull-ups on SCL and SDA.",
-        ftdi_note="Take the pull-ups to J7-3, or leave them out if both lines already rest at 3.3 V.\n"
+        ftdi_note="Take the pull-ups to J7-3, or omit them if both lines already rest at 3.3 V.\n"
         "Never connect the cable's red wire.",
         reset_link=True,
     ),
