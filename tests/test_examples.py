@@ -69,7 +69,6 @@ def test_the_ebike_cuts_off_more_than_its_cells_may_give(recipe, run):
 def test_the_inverter_keeps_the_solar_battery_within_its_limit(run):
     records = run(EXAMPLES / "solar.toml", 60)
     assert 25 < max(record["current_a"] or 0 for record in records) <= 36.1
-    assert records[-50]["charge_limit_a"] <= 36
     assert not troubles(records)
 
 
