@@ -41,10 +41,10 @@ class BridgeCircuit:
     """An amplifier output at or above this counts as saturated."""
 
     resistor_tolerance: float = 0.001
-    """The tolerance of each of the four resistors, as a fraction."""
+    """The tolerance of each of the four resistors, as a fraction of at most 0.1."""
 
     battery_tolerance: float = 0.005
-    """The tolerance of the battery channel's gain against the other two, as a fraction."""
+    """The tolerance of the battery channel's gain against the other two, at most 0.1."""
 
     amplifier_offset_v: float = 0.005
     """The amplifiers' largest offset."""

@@ -15,7 +15,6 @@ from packhal.fakes.tida00449 import FakeTIDA00449
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.schema import RigFile
 from packhal.tools.toml import table_at
-from scripts import reference
 from support.lab import quick_plots  # noqa: F401
 from support.linux.programs import open_pi
 from support.rigs import SIMULATED_PACK, write_rig
@@ -113,9 +112,12 @@ def test_the_readme_lists_every_page():
     assert [page for page in PAGES if f"{page})" not in PAGES["README.md"][1]] == ["README.md"]
 
 
-@pytest.mark.parametrize("page", reference.PAGES)
-def test_the_generated_pages_are_current(page):
-    assert reference.PAGES[page]() == PAGES[page][1], "run `make docs`"
+def test_the_generated_pages_are_current(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    from scripts.reference import PAGES as GENERATED
+
+    outdated = [name for name, page in GENERATED.items() if page() != PAGES[name][1]]
+    assert outdated == [], "run `make docs`"
 
 
 def test_every_key_of_the_rig_file_is_listed():

@@ -47,7 +47,7 @@ class InsulationSettings:
     """The longest time for which each switch closes. It must not be below `min_phase_s`."""
 
     sample_period_s: float = 0.005
-    """The time between two samples of the bridge."""
+    """The time between two samples. Each phase must hold from 20 to 50 000 of them."""
 
     switch_time_s: float = 0.002
     """The longest that a switch takes to follow its line, at most the switches' dead time."""
