@@ -67,6 +67,7 @@ class PackFilter:
         """The voltages spoke against the charge that it started from."""
         self._quiet = QuietDetector()
         self._quiet_c_rate = math.inf
+        self._drain = _DRAIN
         self._blocks, self._simplify_at = 0, _SIMPLIFY_EVERY
         self._age_s = self._charge = 0.0
         self._side_is_open = not trust
@@ -125,6 +126,7 @@ class PackFilter:
         squared = (c_rate - mixture.means[:, st.OFFSET]) ** 2
         spread = mixture.variances[:, st.OFFSET] + variance
         mixture.reweigh((np.exp(-0.5 * squared / spread) + 1e-3) / np.sqrt(spread))
+        self._drain = _DRAIN_ONCE_ZEROED
         # An offset that has jumped says nothing about the charge counted before.
         mixture.covariances[:, st.OFFSET, st.OFFSET] += (squared > 9 * spread) * squared
         mixture.observe_state(st.OFFSET, c_rate, variance)
@@ -211,8 +213,8 @@ class PackFilter:
         zero.observe_state(st.OFFSET, c_rate, variance)
         zero.weights *= np.exp(-0.5 * squared) / np.sqrt(spread)
         unknown = spread > _KNOWN_OFFSET_C_RATE**2
-        drawn = c_rate < mixture.means[:, st.OFFSET] - 3 * _ZERO_SIGMA_C_RATE
-        mixture.weights *= np.where(drawn, np.where(unknown, _DRAIN, _DRAIN_ONCE_ZEROED), _TRICKLE)
+        drawn = c_rate < np.maximum(mixture.means[:, st.OFFSET], 0) - 3 * _ZERO_SIGMA_C_RATE
+        mixture.weights *= np.where(drawn, self._drain, _TRICKLE)
         # A sensor that is not to blame for this reading is probably a good one.
         mixture.observe_state(st.OFFSET, 0.0, np.where(unknown, 0.002**2, 1e6))
         self.mixture = Mixture.join([zero, mixture])

@@ -14,8 +14,10 @@ from packhal.bms.gauge.model import RESISTANCE_SOCS, Branch, FittedCell, Floats
 from packhal.bms.gauge.tuning import tuning_for
 
 _MIDDLE = RESISTANCE_SOCS.index(0.65)
-# Some cells have next to no hysteresis or slow diffusion, so half is the safest guess.
-_SHARE = 0.5
+# Some nickel cells have next to no hysteresis or slow diffusion, so half is the safest guess.
+_SHARES = {"nmc": 0.5, "lfp": 0.9}
+# Other makes of LFP cell rest a little higher than the one that stands in.
+_LFP_ABOVE_V = 0.004
 _KNOT_SOCS = np.array(states.KNOT_SOCS)
 _APART = abs(_KNOT_SOCS - _KNOT_SOCS[:, None])
 # Two makes' curves differ mostly by a broad bulge, and a little in their detail.
@@ -75,7 +77,7 @@ class Prior:
                 spread = (sigma / capacity) ** 2 + _CELL_FADE_SIGMA**2 * apart
                 part.reset(layout.fade, fade, fade**2 * spread)
                 spread = tuning.resistance**2 + _CELL_RESISTANCE_SIGMA**2 * apart
-                part.reset(layout.resistance, 0.0, spread)
+                part.reset(layout.resistance, tuning.resistance_mean, spread)
                 parts.append(part)
         return Mixture.join(parts)
 
@@ -101,7 +103,7 @@ class Prior:
         if not self.usual:
             return [Family(1.0, same, 0.2, 0.05)]
         if lfp:
-            return [Family(1.0, same, 0.007, 0.025), vague]
+            return [Family(1.0, same + _LFP_ABOVE_V, 0.008, 0.025), vague]
         generic = [GENERIC_CURVES["nmc"].rest_v(soc) for soc in states.KNOT_SOCS]
         return [
             *(
@@ -114,18 +116,19 @@ class Prior:
 
 def _generalise(model: FittedCell, window: Window) -> FittedCell:
     """Strips a model of what is peculiar to its cell, so that it can serve another make."""
+    share = _SHARES[model.chemistry]
     branches = tuple(
         Branch(
-            ohm=(branch.ohm[_MIDDLE] * (_SHARE if index > FIRST_SLOW else 1),) * len(branch.ohm),
+            ohm=(branch.ohm[_MIDDLE] * (share if index > FIRST_SLOW else 1),) * len(branch.ohm),
             activation_k=branch.activation_k,
         )
         for index, branch in enumerate(model.branches)
     )
-    hysteresis_v = tuple(_SHARE * volts for volts in model.hysteresis_v)
+    hysteresis_v = tuple(share * volts for volts in model.hysteresis_v)
     rest_v: Sequence[float]
     # LFP cells share one curve, and other cells do not.
     if model.chemistry == "lfp" and window.suits("lfp"):
-        rest_v = [v + h / 2 for v, h in zip(model.rest_v, hysteresis_v, strict=True)]
+        rest_v = model.rest_v
     else:
         rest_v = list(map(curve_for(model.chemistry, window).rest_v, SOCS.tolist()))
     changes = {"branches": branches, "hysteresis_v": hysteresis_v, "rest_v": tuple(rest_v)}

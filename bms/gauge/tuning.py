@@ -16,6 +16,7 @@ class Tuning:
     """Rival guesses at the capacity, as a share of the model's: mean, sigma and odds."""
 
     resistance: float
+    resistance_mean: float = 0.0
     resistance_walk: float
     """Over one capacity of throughput."""
 
@@ -82,28 +83,34 @@ _FITTED = {
     ),
 }
 
+_ANY_MAKE = replace(
+    _FITTED["nmc"],
+    capacities=((0.98, 0.04, 0.75), (0.85, 0.07, 0.19), (0.62, 0.1, 0.06)),
+    resistance=0.6,
+    slow_resistance=0.8,
+    hysteresis=0.8,
+    activation_k=1200,
+    diffusion_h=(0.02, 0.025),
+    load_error=0.3,
+    rest_error_v=0.007,
+    shift_per_c_rate=0.01,
+    unfitted_temperature=0.3,
+    noise_per_swing=0.15,
+    side=0.4,
+)
 _STAND_IN = {
-    chemistry: replace(
-        _FITTED[chemistry],
-        capacities=capacities,
-        resistance=0.6,
-        slow_resistance=0.8,
-        hysteresis=0.8,
-        activation_k=1200,
-        diffusion_h=(0.02, 0.025),
-        load_error=0.3,
-        rest_error_v=rest_error_v,
-        rest_span=0.2,
-        shift_per_c_rate=0.01,
-        unfitted_temperature=0.3,
-        noise_per_swing=0.15,
-        side=0.4,
-        evidence=0.5,
-    )
-    for chemistry, rest_error_v, capacities in (
-        ("nmc", 0.007, ((0.98, 0.04, 0.75), (0.85, 0.07, 0.19), (0.62, 0.1, 0.06))),
-        ("lfp", 0.005, ((1.0, 0.03, 0.92), (0.87, 0.07, 0.065), (0.62, 0.1, 0.015))),
-    )
+    "nmc": _ANY_MAKE,
+    # LFP wears slowly, and most such cells have more resistance than the power cell that stands in.
+    "lfp": replace(
+        _ANY_MAKE,
+        capacities=((1.0, 0.03, 0.92), (0.87, 0.07, 0.065), (0.62, 0.1, 0.015)),
+        resistance=0.8,
+        resistance_mean=0.4,
+        resistance_walk=0.1,
+        hysteresis=0.5,
+        diffusion_h=(0.035, 0.03),
+        rest_error_v=0.005,
+    ),
 }
 
 

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from packhal.bms.gauge import ChargeState
 
-# A discharge that ends below this voltage has reached its cut-off.
+# A discharge has reached its cut-off if it ends below this voltage, and about as low as any before.
 _CUT_OFF_V = {"nmc": 3.05, "lfp": 2.55}
+_NEAR_V = 0.1
 # Fractions of the rated capacity.
 _NEAR_END = 0.01
 _RECHARGED = 0.05
@@ -82,6 +83,7 @@ class ShownScore:
         elif counted_ah < self._last.counted_ah:
             self._last = state
             if lowest_v < self._cut_off_v:
+                self._cut_off_v = min(self._cut_off_v, lowest_v + _NEAR_V)
                 self._cut_off_ah = counted_ah
             if counted_ah < states[-1].counted_ah - _SPACING * self.rated_ah * (
                 1 + len(states) // 500
