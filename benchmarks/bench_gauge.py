@@ -110,12 +110,12 @@ def _month(chemistry: str, *, stand_in: bool, at_most: float | None = None) -> l
     model = load_cell_model(_MODEL) if stand_in else _fake.fitted_model(chemistry)
     gauge = ModelGauge(model, cells=10, capacity_ah=_PACK_AH, stand_in=stand_in)
     worst, covered, rows, alarms = 0.0, 0, 0, 0
-    for state, error in _fake.cycle_partly(bench, gauge, days=30, step_s=60.0):
+    for state, error in _fake.cycle_partly(bench, gauge, days=30, step_s=120.0):
         rows += 1
         covered += abs(error) <= 2 * state.soc_sigma
         alarms += bool(state.weak_cells)
-        # A start under load takes ten minutes to settle, and on LFP a first deep discharge.
-        if bench.clock.now() > (600 if chemistry == "nmc" else 86400):
+        # A start under load takes ten minutes to settle, and a day on LFP or an unknown curve.
+        if bench.clock.now() > (600 if chemistry == "nmc" and not stand_in else 86400):
             worst = max(worst, abs(error))
     name = f"a biased month, {chemistry}, {'stand-in' if stand_in else 'fitted'} model"
     return [

@@ -228,7 +228,9 @@ class ModelGauge:
             self._advance(
                 gatherer.close(), (cells_v.index(highest_v), 1 - shortfall, shortfall / 2)
             )
-        elif gatherer.is_due(urgent=pack.misfit > _UNEASY_MISFIT):
+        elif lowest_v < self._forecast.alert_v or gatherer.is_due(
+            urgent=pack.misfit > _UNEASY_MISFIT
+        ):
             self._advance(gatherer.close())
 
     def _take_told(self, soc: float, estimate: PackEstimate) -> None:

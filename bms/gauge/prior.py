@@ -48,7 +48,8 @@ class Prior:
         self.tuning = tuning_for(model.chemistry, stand_in=stand_in)
         self.model = _generalise(model, window) if stand_in else model
         self.usual = window.suits(model.chemistry)
-        self.families = self._families(stand_in)
+        self._centred = stand_in and model.chemistry == "lfp"
+        self._families = self._list_families(stand_in)
         self.checksum = zlib.crc32(np.round(self.model.rest_v, 4).tobytes())
         """Corrections that were learned mean nothing on another curve."""
 
@@ -63,7 +64,7 @@ class Prior:
         sigmas[states.OFFSET] = tuning.offset_c_rate
         apart = np.eye(cells) * (1 - 1 / cells)
         parts: list[Mixture] = []
-        for family in self.families:
+        for family in self._families:
             for capacity, sigma, odds in tuning.capacities:
                 fade = self.model.rated_ah / self.model.capacity_ah / capacity
                 part = Mixture(
@@ -79,7 +80,14 @@ class Prior:
                 spread = tuning.resistance**2 + _CELL_RESISTANCE_SIGMA**2 * apart
                 part.reset(layout.resistance, tuning.resistance_mean, spread)
                 parts.append(part)
-        return Mixture.join(parts)
+        mixture = Mixture.join(parts)
+        if self._centred:
+            # LFP cells share the middle of their two branches, however far apart those lie.
+            mixing = np.eye(layout.size)
+            gap_v = np.interp(_KNOT_SOCS, SOCS, self.model.hysteresis_v)
+            mixing[states.KNOTS, states.HYSTERESIS] = -gap_v / 2
+            mixture.covariances = mixing @ mixture.covariances @ mixing.T
+        return mixture
 
     def _curve_covariance(self, family: Family) -> Floats:
         rest_v = np.interp(_KNOT_SOCS, SOCS, self.model.rest_v) + family.correction_v
@@ -92,7 +100,7 @@ class Prior:
         covariance += _DETAIL * np.outer(along_v, along_v)
         return covariance
 
-    def _families(self, stand_in: bool) -> list[Family]:
+    def _list_families(self, stand_in: bool) -> list[Family]:
         """The last is so vague that it takes any cell."""
         model, same = self.model, np.zeros(len(_KNOT_SOCS))
         lfp = model.chemistry == "lfp"

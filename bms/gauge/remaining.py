@@ -29,6 +29,7 @@ _LOWEST_CUT_OFF_V = {"nmc": 2.5, "lfp": 2.0}
 # This close to the cut-off, a steady load's voltage tells what is left, within these factors.
 _NEAR_V = 0.3
 _NEAR_FACTORS = (0.6, 1.5)
+_ALERT_STEP_V = 0.04
 _REACHED = 0.01
 _FOLLOW_CUT_OFF_S = 12 * 3600.0
 _FORGET_AFTER_CHARGE = 100.0
@@ -77,6 +78,8 @@ class Forecast:
         """What the last cut-off left in the emptiest cell."""
         self.at_cut_off = False
         """A steady load has brought a cell down to the cut-off."""
+        self.alert_v = 0.0
+        """A cell below this is falling fast towards the cut-off, and cannot wait for a block."""
         self._limits: _Limits | None = None
         self._limits_age = 0.0
         self._latest: tuple[float, float] | None = None
@@ -151,8 +154,9 @@ class Forecast:
         lefts = ((1 - limits.empty_socs) * sizes - depths).tolist()
         cell = lefts.index(expected := min(lefts))
         size, curve_v = float(sizes[cell]), limits.curves_v[cell]
-        self.at_cut_off = False
+        self.at_cut_off, self.alert_v = False, 0.0
         if self._steady_v is not None:
+            self.alert_v = min(self._steady_v - _ALERT_STEP_V, limits.cut_off_v + _NEAR_V)
             self._compare(expected, size, curve_v, limits.cut_off_v, self._steady_v, temperature_c)
         left = max(expected - self.shortfall, 0.0)
         beyond_reach = max(size - float(depths[cell]) - left, 0.0)
