@@ -67,7 +67,7 @@ class Sheet:
 
     def arrow(self, *points: Point) -> None:
         self.wire(*points[:-1])
-        self.part(elements.Arrow(), *points[-2:])
+        self.part(elements.Arrow(), points[-2], points[-1])
 
     def part(
         self, element: elements.Element2Term, start: Point, end: Point, color: str = INK
