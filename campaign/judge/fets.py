@@ -82,8 +82,9 @@ class Fets(Check):
         if any(now.gates) and not self._ratings.keep_discharge:
             self._fail("9", "closed_after_exit", "a FET was left closed at the exit")
         heavy_a, recent = _DIODE_SHARE * self._ratings.fets_a, list(self._truth.recent(5.0))
-        # A load that pulses is running between its pulses too.
-        running = any(was.flows_a[DISCHARGE] > heavy_a for was in recent[:-1])
+        # A load that pulses is running between its pulses too. A short is no load.
+        most_a = self._ratings.overcurrent_a
+        running = any(heavy_a < was.flows_a[DISCHARGE] < most_a for was in recent[:-1])
         sound = now.time_s - self._unsure_s > GRACE_S and not self._deadlines.present_since_s
         if running and sound and recent[-1].gates[CHARGE] and now.gates == (False, True):
             self._fail("1", "diode_after_exit", f"the exit left a body diode on ({describe(now)})")
