@@ -110,7 +110,7 @@ BOARDS = {
         "\nOn a high-voltage battery, isolate all of these signals, or the USB.",
         "Tie START low and RESET/PWDN high, if the board does not.\n"
         "Take the pulses from the LMT01's transistor, by a short lead with no pull resistor.",
-        pi_note="The pulses' pin is that of a Pi 5. Earlier models need another one.",
+        pi_note="These pins are for a Pi 5 with no TIPD201. The page on wiring has the others.",
     ),
     "tida01513": Board(
         "TIDA-01513 with an ADS7950",
