@@ -29,14 +29,15 @@ _MENU = {
     "Reference": "commands rig-keys faults api glossary",
     "Evidence": "evidence campaign",
 }
-_OUTSIDE_LINK = re.compile(r"\[([^\]]*)\]\((\.\./[^)]*)\)")
+_OUTSIDE_LINK = re.compile(r"\[([^\]]*)\]\((\.\./[^)#]*)[^)]*\)")
 
 
 def _adapt(app, page, source):
-    """A link to a source file becomes a download by itself, but a folder cannot be one."""
-    source[0] = _OUTSIDE_LINK.sub(
-        lambda link: link[1] if Path(app.srcdir, link[2]).is_dir() else link[0], source[0]
-    )
+    def download(link):
+        """A file outside docs/ is offered as a download, which a folder cannot be."""
+        return link[1] if Path(app.srcdir, link[2]).is_dir() else f"[{link[1]}](path:{link[2]})"
+
+    source[0] = _OUTSIDE_LINK.sub(download, source[0])
     if page == "index":
         for caption, pages in _MENU.items():
             entries = pages.replace(" ", "\n")
