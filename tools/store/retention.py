@@ -18,6 +18,9 @@ _LONGEST_LOG_BYTES = 4_000_000
 _MOST_ROUNDS = 10
 _ROWS_AT_ONCE = (16, 1000)
 _MOST_PAGES_RETURNED = 256
+_SPARE_PAGES = 4
+# SQLite's index of the write-ahead log, the "-shm" file.
+_LOG_INDEX_BYTES = 32_768
 
 
 class Sampler:
@@ -63,7 +66,8 @@ def log_bytes(max_bytes: int) -> int:
 
 
 def thin(sql: sqlite3.Connection, max_bytes: int) -> None:
-    budget = max_bytes - 2 * log_bytes(max_bytes)
+    # The log passes its share by one transaction before it is written back.
+    budget = max_bytes - 2 * log_bytes(max_bytes) - _LOG_INDEX_BYTES
     for _ in range(_MOST_ROUNDS):
         pages, free, page_bytes = sql.execute(
             "SELECT * FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
@@ -73,7 +77,7 @@ def thin(sql: sqlite3.Connection, max_bytes: int) -> None:
             break
         _drop_oldest(sql, share=max(0.01, 2 * excess / pages))
     # Free pages within the budget are left for the next rows: moving pages wears the card.
-    for _ in range(min(pages - budget // page_bytes - 4, free, _MOST_PAGES_RETURNED)):
+    for _ in range(min(pages - budget // page_bytes - _SPARE_PAGES, free, _MOST_PAGES_RETURNED)):
         sql.execute("PRAGMA incremental_vacuum(1)").fetchall()
 
 
