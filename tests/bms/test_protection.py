@@ -333,10 +333,10 @@ def test_current_through_an_open_fet_latches_at_once():
     assert rig.logged("trip", "fet_stuck")[0].value == pytest.approx(5, abs=0.1)
 
 
-@pytest.mark.parametrize("mishap", [FakeBQ769x0.reboot, FakeBQ769x0.lose_adc_enable])
-def test_a_chip_that_lost_its_settings_is_made_safe_and_set_up_again(mishap):
+@pytest.mark.parametrize("lose_settings", [FakeBQ769x0.reboot, FakeBQ769x0.lose_adc_enable])
+def test_a_chip_that_lost_its_settings_is_made_safe_and_set_up_again(lose_settings):
     rig = serving()
-    mishap(rig.chip)
+    lose_settings(rig.chip)
     assert rig.supervisor.cycle().faults == ("monitor_reset",)
     assert rig.fets == OPEN
     assert rig.run(6).faults == ()

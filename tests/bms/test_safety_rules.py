@@ -1,4 +1,4 @@
-"""Ways in which a safety rule could be broken that take more than one mishap, or a rare moment."""
+"""Ways in which a safety rule could be broken that take more than one failure, or a rare moment."""
 
 import pytest
 
@@ -66,12 +66,12 @@ def test_a_full_pack_is_not_held_to_the_trips_that_the_chip_boots_with(cell_v, f
     assert any(snapshot.charge_fet for snapshot in rig.seen) == (not faults)
 
 
-@pytest.mark.parametrize("mishap", ["reboot", "lose_power"])
-def test_a_short_that_resets_the_chip_is_not_retried_for_ever(mishap):
+@pytest.mark.parametrize("reset", ["reboot", "lose_power"])
+def test_a_short_that_resets_the_chip_is_not_retried_for_ever(reset):
     rig = serving(boot_pin=True)
     for _ in range(4):
         assert rig.fets == CLOSED
-        getattr(rig.chip, mishap)()
+        getattr(rig.chip, reset)()
         last = rig.run(60)
     assert (last.latched, rig.fets) == (("monitor_reset",), OPEN)
 

@@ -133,17 +133,17 @@ def test_pitfall_12_start_waits_for_the_first_conversion_and_rejects_a_blank_boo
 
 
 @pytest.mark.parametrize(
-    ("mishap", "word"),
+    ("lose_settings", "word"),
     [
         (FakeBQ769x0.lose_adc_enable, "lost ADC_EN"),
         (FakeBQ769x0.reboot, "rebooted"),
         (lambda chip: chip.corrupt(0x09, 0xFF), "0x09 has changed by itself"),
     ],
 )
-def test_pitfall_13_polling_notices_lost_settings_and_no_fet_closes_on_them(mishap, word):
+def test_pitfall_13_polling_notices_lost_settings_and_no_fet_closes_on_them(lose_settings, word):
     board, monitor = in_service()
     monitor.set_fets(charge=False, discharge=False)
-    mishap(board.chip)
+    lose_settings(board.chip)
     with pytest.raises(DeviceStateError, match=word):
         monitor.measure()
     with pytest.raises(DeviceStateError, match=word):

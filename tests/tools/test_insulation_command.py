@@ -34,7 +34,7 @@ def test_text():
     result = InsulationResult(
         status=Status.OK, r_pos=Estimate(999.9e3, 950e3, 1.05e6), r_neg=Estimate(None, 2e9)
     )
-    assert insulation.describe(result).splitlines()[:3] == [
+    assert insulation.describe_result(result).splitlines()[:3] == [
         "status         ok",
         "R+             1 MΩ      (95 %: 950 kΩ to 1.05 MΩ)",
         "R-             over 2 GΩ",
