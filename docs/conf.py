@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 from pygments.lexers.special import TextLexer
 
@@ -32,8 +33,8 @@ _MENU = {
 _OUTSIDE_LINK = re.compile(r"\[([^\]]*)\]\((\.\./[^)#]*)[^)]*\)")
 
 
-def _adapt(app, page, source):
-    def download(link):
+def _adapt(app: Any, page: str, source: list[str]) -> None:
+    def download(link: re.Match[str]) -> str:
         """A file outside docs/ is offered as a download, which a folder cannot be."""
         return link[1] if Path(app.srcdir, link[2]).is_dir() else f"[{link[1]}](path:{link[2]})"
 
@@ -44,6 +45,6 @@ def _adapt(app, page, source):
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n\n{entries}\n```\n"
 
 
-def setup(app):
+def setup(app: Any) -> None:
     app.add_lexer("csv", TextLexer)
     app.connect("source-read", _adapt)
