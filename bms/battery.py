@@ -112,6 +112,15 @@ def check_measured(limits: BatteryLimits, roles: Collection[Role | None]) -> Non
             )
 
 
+def refuse_removal(keys: Collection[str]) -> None:
+    """A file that was only half saved must not strip a running pack of its protection."""
+    if keys:
+        raise ConfigError(
+            f"that would remove {', '.join(keys)}, and a reload removes no limit: give each a "
+            "value, or restart to run without it"
+        )
+
+
 def _rules(limits: BatteryLimits, has_cells: bool, can_open: bool) -> list[Rule]:
     """Where nothing can open, they move only the advised limits, and so none latches."""
     rules = [*_voltage_rules(limits), *_current_rules(limits)]
@@ -205,11 +214,16 @@ class BatteryManager:
         self._has_cells = has_cells
         self._can_open = can_open
         self._limits = BatteryLimits()
-        self._rules: set[str] = set()
         self._time_s = -math.inf
         self._shares = {Opens.CHARGE: 1.0, Opens.DISCHARGE: 1.0}
 
+    @property
+    def limits(self) -> BatteryLimits:
+        return self._limits
+
     def check(self, limits: BatteryLimits) -> None:
+        keys = (field.name for field in fields(limits))
+        refuse_removal([k for k in keys if getattr(self._limits, k) and getattr(limits, k) is None])
         if not self._has_cells:
             check_measured(limits, self._roles)
         elif limits.needs_current:
@@ -217,11 +231,8 @@ class BatteryManager:
 
     def set_limits(self, limits: BatteryLimits) -> None:
         self.check(limits)
-        rules = _rules(limits, self._has_cells, self._can_open)
-        names = {rule.name for rule in rules}
-        self._protection.drop_rules(self._rules - names)
-        self._protection.set_rules(rules)
-        self._limits, self._rules = limits, names
+        self._protection.set_rules(_rules(limits, self._has_cells, self._can_open))
+        self._limits = limits
 
     def measure(
         self,

@@ -155,6 +155,9 @@ class ProbeReadings(NamedTuple):
     overdue: set[str]
     """The probes whose value is too old to time a step by."""
 
+    samples: dict[str, list[float]]
+    """By probe, each of its new readings."""
+
     def name(self, role: Role) -> str:
         """Of the probe that leads; empty if there is none."""
         return next(iter(self.roles.get(role, ())), "")
@@ -181,12 +184,14 @@ class Probes:
 
     def collect(self, now_s: float) -> ProbeReadings:
         values: dict[str, float | None] = {}
+        samples: dict[str, list[float]] = {}
         reasons, over_range, overdue = {}, set[str](), set[str]()
         troubles: dict[str, str | None] = dict.fromkeys(self._devices)
         for device, mailboxes in self._devices.items():
             for name, mailbox in mailboxes.items():
                 value, reason = mailbox.newest(now_s)
                 unseen = [mailbox.unseen.popleft() for _ in range(len(mailbox.unseen))]
+                samples[name] = unseen
                 if unseen and value is not None:
                     value = sum(unseen) / len(unseen)
                 # It would be beyond no limit, and so pass for good.
@@ -199,4 +204,4 @@ class Probes:
                 elif mailbox.overdue(now_s):
                     overdue.add(name)
                 values[name] = value
-        return ProbeReadings(values, reasons, troubles, self.roles, over_range, overdue)
+        return ProbeReadings(values, reasons, troubles, self.roles, over_range, overdue, samples)

@@ -15,7 +15,7 @@ __all__ = ["Snapshot"]
 ContactorState = Literal["open", "precharging", "closed"]
 _Value = TypeVar("_Value")
 
-_NO_ESTIMATE = ChargeState()
+NO_ESTIMATE = ChargeState()
 
 
 @dataclass(slots=True, kw_only=True)
@@ -45,7 +45,7 @@ class Snapshot:
     reasons: dict[str, str] = field(default_factory=dict)
     """Why a reading is missing or a FET is open, by field name; and each fault's, by its name."""
 
-    charge: ChargeState = _NO_ESTIMATE
+    charge: ChargeState = NO_ESTIMATE
 
     level: float | None = None
     """TI's five-step gauge, 0 to 1."""
@@ -73,7 +73,7 @@ class Snapshot:
 
 def _gauged(snapshot: Snapshot, total: float) -> float | None:
     """With no gauge there is no total, and a zero would read as a meter that was reset."""
-    return None if snapshot.charge is _NO_ESTIMATE else total
+    return None if snapshot.charge is NO_ESTIMATE else total
 
 
 def _from(

@@ -19,10 +19,11 @@ from packhal.bms.contactors.manager import (
 )
 from packhal.bms.contactors.stopping import OrderlyStop
 from packhal.bms.events import Event, EventKind
-from packhal.bms.gauge import ChargeState, five_step_level
+from packhal.bms.gauge import five_step_level
 from packhal.bms.heartbeat import Heartbeat
 from packhal.bms.insulation import InsulationMonitor, InsulationResult
 from packhal.bms.insulation_alarm import InsulationAlarm
+from packhal.bms.limit_changes import changes, levels
 from packhal.bms.pack import Pack
 from packhal.bms.pack_manager import PackManager, PackMeasurement, PackOutcome
 from packhal.bms.plausibility.comparison import CurrentComparison, Source, VoltageComparison
@@ -31,7 +32,7 @@ from packhal.bms.protection import Limits, table
 from packhal.bms.protection.engine import Protection, Verdict
 from packhal.bms.protection.evidence import Evidence, Quantities, condition
 from packhal.bms.protection.rule import Opens
-from packhal.bms.snapshot import Snapshot
+from packhal.bms.snapshot import NO_ESTIMATE, Snapshot
 from packhal.drivers.contactors import Contactors
 from packhal.hal import ConfigError, OutputPin, Scheduler
 
@@ -40,9 +41,8 @@ __all__ = ["Supervisor"]
 # Shorter than the monitor's 250 ms by more than its clock error and a read, so no sample is lost.
 CYCLE_S = 0.2
 _STATE_VERSION = 1
-_NO_ESTIMATE = ChargeState()
 _CURRENT_OFFSET_A = 1.0
-_WELD_JUDGED_WITHIN_S = 2.0
+_WELD_JUDGED_WITHIN_S = 3.0
 # Above this the cables' drop may part the bus's voltage from the battery's.
 _BUS_COMPARED_BELOW_A = 100.0
 _DIRECTIONS = {"charge": Opens.CHARGE, "discharge": Opens.DISCHARGE}
@@ -104,7 +104,7 @@ class Supervisor:
         self._just_switched_off: list[tuple[str, Opens]] = []
         self._protection = Protection()
         self._jobs = Jobs(clock)
-        self._probes = Probes(probes)
+        self._probes, self._probe_list = Probes(probes), probes
         self._insulation = InsulationAlarm(insulation) if insulation else None
         self._voltages = VoltageComparison()
         self._currents = CurrentComparison(_CURRENT_OFFSET_A)
@@ -120,6 +120,7 @@ class Supervisor:
             self._protection, self._probes.roles, has_cells=bool(pack), can_open=self._can_open
         )
         self._battery.set_limits(battery or BatteryLimits())
+        self._levels = levels(pack, self._battery.limits, probes)
         if self._insulation is not None:
             # A leak on the load's side seems mended whenever the contactors have opened.
             opens = contactors is not None and settings.open_on_low_insulation
@@ -230,7 +231,8 @@ class Supervisor:
         """Take new limits and policy without moving a switch. `limits` and `battery` stay as they
         are if they are None; with new `limits`, None for the policy means its defaults.
 
-        Faults and their counts stay. After a `PackhalError` the old settings still hold.
+        Faults and their counts stay, and a limit of `battery` can be changed but not removed.
+        After a `PackhalError` the old settings still hold.
         """
         if battery is not None:
             self._battery.check(battery)
@@ -244,6 +246,7 @@ class Supervisor:
             self._pack = pack
         if battery is not None:
             self._battery.set_limits(battery)
+        self._levels = levels(self._pack, self._battery.limits, self._probe_list)
         self._note("operator", "new limits and policy taken on request")
 
     def set_soc(self, soc: float) -> None:
@@ -261,7 +264,8 @@ class Supervisor:
             "gauge": self._pack and self._pack.gauge.save(),
             "fet_rise_k": self._manager and round(self._manager.fet_heat.rise_k),
             "charging": self._manager and self._manager.charge_stop.save(),
-            "precharge_heat": self._contactors and self._contactors.save(),
+            "limits": self._levels,
+            **(self._contactors.save(self._epoch_s) if self._contactors else {}),
             "off": [name for name, way in _DIRECTIONS.items() if way & self._switched_off],
         }
 
@@ -273,7 +277,10 @@ class Supervisor:
                 f"the saved state has version {state.get('version')!r} or is damaged; "
                 f"this packhal reads version {_STATE_VERSION}"
             )
-        self._protection.restore(state["faults"])
+        self._protection.restore(state["faults"], self._can_open)
+        if changed := changes(state.get("limits"), self._levels):
+            message = f"not those of the run before: {changed}"
+            self._pending.append(Event(self._time_s, EventKind.WARNING, "limits", message))
         if not isinstance(off := state.get("off", []), list):
             raise ConfigError("the saved state of what is switched off is damaged")
         for name, way in _DIRECTIONS.items():
@@ -283,7 +290,7 @@ class Supervisor:
         if self._manager is not None:
             self._manager.charge_stop.restore(state.get("charging"))
         if self._contactors is not None:
-            self._contactors.restore(state.get("precharge_heat"))
+            self._contactors.restore(state, self._epoch_s)
         # How long ago that was is not known, so the FETs are taken not to have cooled.
         if self._manager is not None and isinstance(rise_k := state.get("fet_rise_k"), int):
             self._manager.fet_heat.rise_k = min(max(rise_k, 0), 200)
@@ -450,7 +457,7 @@ class Supervisor:
             latched=tuple(fault.rule.name for fault in verdict.active if fault.latched),
             warnings=verdict.warnings,
             reasons=reasons,
-            charge=outcome.charge if outcome else _NO_ESTIMATE,
+            charge=outcome.charge if outcome else NO_ESTIMATE,
             level=five_step_level(pack_v, len(cells_v)) if cells_v and pack_v is not None else None,
             limits=self._battery.advise(verdict, pack_v, outcome and outcome.limits, stops),
             charge_limit_v=self._battery.charge_v(outcome and outcome.charge_limit_v),

@@ -1,6 +1,7 @@
 """The voltages and the current around the contactors, as far as they are fresh."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from packhal.bms.pack_manager import PackMeasurement
@@ -21,6 +22,9 @@ class Circuit(NamedTuple):
 
     missing: str | None = None
     """Why a reading that is fitted is None."""
+
+    samples_a: Sequence[float] = ()
+    """Every current since the last cycle, if a probe measures it."""
 
     @property
     def bus_gap(self) -> float | None:
@@ -56,4 +60,5 @@ def measure_circuit(pack: PackMeasurement | None, probes: ProbeReadings) -> Circ
         battery_v, current_a = readings.pack_v, readings.current_beyond_a or readings.current_a
         if current_a is None:
             missing.append(readings.reasons.get("current_a", "there is no current"))
-    return Circuit(battery_v, prompt(Role.BUS_VOLTAGE), current_a, next(iter(missing), None))
+    bus_v, samples_a = prompt(Role.BUS_VOLTAGE), probes.samples.get(probes.name(Role.CURRENT), ())
+    return Circuit(battery_v, bus_v, current_a, next(iter(missing), None), samples_a)

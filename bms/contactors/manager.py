@@ -92,7 +92,8 @@ class ContactorManager:
         self._circuit = Circuit()
         self._supplied = True
         self._reason: str | None = None
-        self._opening = self._closed = self._refusal_told = False
+        self._opening = self._orderly = self._closed = self._refusal_told = False
+        self._carried_a = 0.0
         self._fuse_since_s = self._waiting_since_s = math.inf
         self.obeyed = True
         """False while the coils cannot be read, or will not go off."""
@@ -103,7 +104,7 @@ class ContactorManager:
         """Whether they are open, with no sign of a weld that is yet to be judged."""
         pins, current_a = self._pins, abs(self._circuit.current_a or 0.0)
         suspect = current_a > self._settings.idle_current_a or (pins and any(pins.closed.values()))
-        return self._sequence.phase is Phase.OPEN and not suspect
+        return self._sequence.phase is Phase.OPEN and not (suspect or self._sequence.testing)
 
     @property
     def closed(self) -> bool:
@@ -113,12 +114,19 @@ class ContactorManager:
     def precharging(self) -> bool:
         return self._sequence.phase in (Phase.PRECHARGE, Phase.POSITIVE)
 
-    def save(self) -> float:
-        return round(self._sequence.heat_at_worst, 2)
+    def save(self, epoch_s: float) -> dict[str, float | None]:
+        """The time is the clock's own, which goes on through a restart of the program."""
+        live_s = self._sequence.live_s + epoch_s
+        return {
+            "precharge_heat": round(self._sequence.heat_at_worst, 2),
+            "bus_live_s": live_s if math.isfinite(live_s) else None,
+        }
 
-    def restore(self, heat: object) -> None:
-        """How long ago that was is not known, so the resistor is taken not to have cooled."""
-        resistor = self._sequence.resistor
+    def restore(self, state: Mapping[str, object], epoch_s: float) -> None:
+        """The host may have been restarted too, so the resistor is taken not to have cooled."""
+        resistor, heat = self._sequence.resistor, state.get("precharge_heat")
+        if isinstance(live_s := state.get("bus_live_s"), float) and live_s <= epoch_s:
+            self._sequence.live_s = live_s - epoch_s
         if isinstance(heat, int | float) and heat > resistor.heat:
             resistor.heat = min(heat, 5.0)
 
@@ -141,6 +149,9 @@ class ContactorManager:
             self._pins, self._trouble = None, str(error)
         else:
             problems |= self._sequence.check(time_s, self._pins, circuit, self._supplied)
+            if self._sequence.phase is Phase.CLOSED and not problems["contactor_dropped"]:
+                # The mean of a cycle in which they fell open is a current that never flowed.
+                self._carried_a = abs(circuit.current_a or 0.0)
             broken = self._pins.interlock_closed is False
             problems["interlock"] = "the interlock loop is broken" if broken else None
         problems["contactor_link"] = self._trouble
@@ -155,6 +166,9 @@ class ContactorManager:
         current_a = self._circuit.current_a
         waited = self._stop.over(time_s, bool(request) and self._closed, current_a)
         self._opening = bool(faults or (request and (waited or not self._closed)))
+        self._orderly = not (faults or self._has_fets) and request != "insulation_low"
+        if sequence.phase is Phase.RELEASE:
+            self._opening, self._reason = True, self._reason or SWITCHED_OFF
         if self._pins is None and not self._closed:
             self._opening, self._reason = True, self._reason or self._trouble
         if sequence.phase is Phase.OPEN:
@@ -185,6 +199,8 @@ class ContactorManager:
                 events.append(Event(time_s, EventKind.INFO, "contactors", "closing"))
             else:
                 action = "contactors kept open" if pins else f"not confirmed: {self._trouble}"
+        elif self._opening and self._releases_first(time_s):
+            action = "the positive contactor opens first, to test it for a weld"
         elif self._opening or sequence.phase is Phase.OPEN:
             action = self._open(time_s, events)
         elif pins is not None:
@@ -242,6 +258,9 @@ class ContactorManager:
             return f"no valid reading: {self._circuit.missing}"
         if objection := self._protection.objection(evidence, Opens.BOTH):
             return f"{objection.rule.name}: {objection.why}"
+        for fault in verdict.active:
+            if fault.latched and not fault.rule.opens:
+                return f"{fault.rule.name} is still latched"
         if all(self._blocked(verdict, off, way) for way in _WAYS):
             return "neither charge nor discharge is allowed"
         # Only a rig that measures its insulation has this quantity.
@@ -252,6 +271,11 @@ class ContactorManager:
         if discharge_due and not self._supplied:
             return "waiting for the discharge FET"
         return self._sequence.obstacle(evidence.time_s, self._pins, self._circuit)
+
+    def _releases_first(self, time_s: float) -> bool:
+        if not (self._orderly and self._closed) or self._pins is None:
+            return False
+        return self._sequence.release(time_s, self._pins, self._circuit)
 
     def _waits_for_the_fuse(self, time_s: float) -> bool:
         most_a, pins = self._settings.break_current_a or math.inf, self._pins
@@ -279,11 +303,13 @@ class ContactorManager:
         elif not self._closed and sequence.confirmed(pins):
             self._closed = True
             message = f"closed: {sequence.precharge.outcome}" if sequence.precharge else "closed"
-            events.append(Event(time_s, EventKind.INFO, "contactors", message))
+            unseen = sequence.precharge and sequence.precharge.unseen
+            kind = EventKind.WARNING if unseen else EventKind.INFO
+            events.append(Event(time_s, kind, "contactors", message))
 
     def _open(self, time_s: float, events: list[Event]) -> str:
         """Returns what was read back."""
-        sequence, current_a = self._sequence, abs(self._circuit.current_a or 0.0)
+        sequence, current_a = self._sequence, self._carried_a
         news = sequence.phase is not Phase.OPEN
         loaded = self._closed and not self._fets_may_break
         loaded &= current_a > self._settings.idle_current_a

@@ -3,8 +3,10 @@
 import math
 from enum import Enum, auto
 
+from packhal.bms.contactors.charge_pulse import ChargePulse
 from packhal.bms.contactors.circuit import Circuit
-from packhal.bms.contactors.precharge import BLIND_S, DONE_GAP, Precharge, Resistor
+from packhal.bms.contactors.precharge import BLIND_S, DONE_GAP, Precharge, Resistor, too_small
+from packhal.bms.contactors.release import ReleaseTest
 from packhal.bms.contactors.settings import ContactorSettings
 from packhal.drivers.contactors import Coil, ContactorReadings
 
@@ -20,6 +22,8 @@ _UNSEEN_S = 0.1
 _WELD_GAP = 0.1
 _PARTED_GAP = 0.15
 _PARTED_S = 0.1
+# After this, a bus that was left idle has sagged enough for its precharge to show.
+_STAYS_LIVE_S = 10.0
 
 
 class Phase(Enum):
@@ -28,6 +32,7 @@ class Phase(Enum):
     PRECHARGE = auto()
     POSITIVE = auto()
     CLOSED = auto()
+    RELEASE = auto()
 
 
 _COILS = {
@@ -36,6 +41,7 @@ _COILS = {
     Phase.PRECHARGE: {Coil.NEGATIVE, Coil.PRECHARGE},
     Phase.POSITIVE: set(Coil),
     Phase.CLOSED: {Coil.NEGATIVE, Coil.POSITIVE},
+    Phase.RELEASE: {Coil.NEGATIVE},
 }
 
 
@@ -53,6 +59,11 @@ class Sequence:
         self.precharge: Precharge | None = None
         self.zero_a = 0.0
         """What the current sensor reads while the contactors are open."""
+        self.live_s = -math.inf
+        """When the bus was last on the battery, if no load was there to drain it."""
+        self._pulse = ChargePulse()
+        self._release: ReleaseTest | None = None
+        self._may_be_live = False
         self._asked_s = -math.inf
         self._driven_s: float | None = None
         self._before = Circuit()
@@ -70,6 +81,11 @@ class Sequence:
         trying = self.phase in (Phase.NEGATIVE, Phase.PRECHARGE) and Phase.PRECHARGE in self._steps
         return self.resistor.heat + trying * BLIND_S / self.resistor.short_s
 
+    @property
+    def testing(self) -> bool:
+        """Whether the verdict on the positive contactor's release is still to come."""
+        return self._release is not None and self._release.pending
+
     def check(
         self, time_s: float, pins: ContactorReadings, circuit: Circuit, supplied: bool
     ) -> dict[str, str | None]:
@@ -82,13 +98,27 @@ class Sequence:
             self.zero_a = current_a
         dropped = pins.dropped or self._line_astray(time_s, pins) or self._fallen_open(pins)
         unresponsive = self._unresponsive(time_s, pins, circuit, supplied and not dropped)
+        if self.phase is Phase.PRECHARGE:
+            self._pulse.note(circuit.samples_a)
+        elif self.phase is Phase.CLOSED:
+            idle = abs((current_a or 0.0) - self.zero_a) < self._idle_a / 4
+            self.live_s = time_s if idle and not (dropped or circuit.missing) else -math.inf
+        else:
+            self._pulse.note_quiet(circuit.samples_a)
         failed, gap = None, 0.0
         if self.phase is Phase.PRECHARGE and self.precharge is not None:
             if not dropped:
                 failed = self.precharge.update(time_s, self._tared(circuit), self.resistor)
             gap = self.precharge.gap
         elif self.phase is Phase.PRECHARGE and self._driven_s is not None:
-            self.precharge = Precharge(self._settings, time_s, self._before, supplied)
+            self.precharge = Precharge(
+                self._settings,
+                time_s,
+                self._before,
+                self._pulse,
+                supplied=supplied,
+                may_be_live=self._may_be_live,
+            )
             self.precharge.note_inrush(self._tared(circuit))
             self.resistor.warm(self.precharge.gap, _UNSEEN_S)
         self.resistor.update(time_s, circuit.battery_v, gap)
@@ -104,16 +134,22 @@ class Sequence:
         if circuit.current_a == math.inf:
             return "no valid reading: the current is beyond its sensor's range"
         suspect = any(pins.closed.values()) or abs(circuit.current_a or 0.0) > self._idle_a
-        if suspect or self._lasted_s(time_s) < _LEAST_OPEN_S:
+        if suspect or self.testing or self._lasted_s(time_s) < _LEAST_OPEN_S:
             return "checking for a weld"
         if (circuit.bus_gap or 0.0) < -DONE_GAP:
             return f"{circuit.voltages}: stop the charger until they have closed"
+        measured = circuit.current_a is not None or circuit.bus_v is not None
+        if Coil.PRECHARGE not in self._fitted:
+            return None
+        if why := too_small(self._settings, circuit.battery_v or 0.0, measured):
+            return why
         return None if self.resistor.ready else "the precharge resistor is cooling"
 
     def advance(self, time_s: float, pins: ContactorReadings, circuit: Circuit) -> None:
         """Take the next step, if the last one is complete."""
         if self.phase is Phase.OPEN:
-            self._before, self.precharge = circuit, None
+            self._before, self.precharge, self._release = circuit, None, None
+            self._may_be_live = 0 <= time_s - self.live_s <= _STAYS_LIVE_S
             self._enter(self._steps[0], time_s)
         elif self.phase is not Phase.CLOSED and self.confirmed(pins):
             if self.phase is Phase.PRECHARGE:
@@ -123,9 +159,19 @@ class Sequence:
             if complete:
                 self._enter(self._steps[self._steps.index(self.phase) + 1], time_s)
 
+    def release(self, time_s: float, pins: ContactorReadings, circuit: Circuit) -> bool:
+        """Open the positive first, where that can show a weld. False once all are to `open`."""
+        if self.phase is Phase.CLOSED and Coil.NEGATIVE in self._fitted:
+            shows = circuit.bus_v is not None or abs(circuit.current_a or 0.0) > self._idle_a
+            if shows and Coil.POSITIVE not in pins.closed:
+                self._release = ReleaseTest(circuit, self._idle_a)
+                self._enter(Phase.RELEASE, time_s)
+        test = self._release
+        return self.phase is Phase.RELEASE and test is not None and not (test.over or test.pending)
+
     def open(self, time_s: float) -> None:
         if self.phase is Phase.PRECHARGE and self.precharge is None:
-            self.resistor.warm(1.0, BLIND_S)
+            self.resistor.warm(1.0, min(time_s - self._asked_s, BLIND_S))
         elif self.phase is Phase.PRECHARGE and self.precharge is not None:
             self.resistor.warm(self.precharge.gap, 2 * _UNSEEN_S)
         if self.phase is not Phase.OPEN:
@@ -147,6 +193,8 @@ class Sequence:
 
     def _enter(self, phase: Phase, time_s: float) -> None:
         self.phase, self._asked_s, self._driven_s = phase, time_s, None
+        if phase is Phase.PRECHARGE:
+            self._pulse.begin()
 
     def _lasted_s(self, time_s: float) -> float:
         """Since the lines were first read back as the phase has them."""
@@ -190,6 +238,9 @@ class Sequence:
         self._flowing = self._persists("current", flowing, time_s, _CURRENT_STOPS_S)
         if stuck:
             return f"the {' and the '.join(stuck)} contactor stays closed with its coil off"
+        if self.phase is Phase.NEGATIVE:
+            # The inrush through a weld is over long before the cycle is.
+            current_a = max([current_a, *map(abs, circuit.samples_a)])
         amount = f"{current_a:.1f} A" if current_a < math.inf else "a current beyond the range"
         if self._flowing:
             names = "negative and the positive" if Coil.NEGATIVE in self._fitted else "positive"
@@ -197,6 +248,9 @@ class Sequence:
                 f"{amount} flows with every coil off: the {names} contactor may be welded, or the "
                 "current sensor is wrong"
             )
+        if self._release is not None:
+            judge = self._release.alone if self.phase is Phase.RELEASE else self._release.after
+            return judge(self._lasted_s(time_s), circuit)
         if self.phase is not Phase.NEGATIVE or self._driven_s is None:
             return None
         suspects = [

@@ -27,6 +27,10 @@ class ContactorSettings:
     precharge_cooling_s: float = 120.0
     """The resistor's thermal time constant."""
 
+    allow_unseen_precharge: bool = False
+    """Close although the current sensor saw no precharge, for a load that has no capacitor or holds
+    its own bus up. A dead precharge coil then goes unnoticed, so prefer a bus voltage sensor."""
+
     idle_current_a: float = 2.0
     """A stop waits for less than this. More than this through open contactors is a weld. Lower it
     for a small pack."""
@@ -50,7 +54,7 @@ class ContactorSettings:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            amount = field.name not in ("open_on_low_insulation", "retries")
+            amount = field.type is not bool and field.name != "retries"
             if amount and value is not None and not 0 < value < math.inf:
                 raise ConfigError(f"{field.name} must be above 0, not {value:g}")
         shortest_s, longest_s = _PRECHARGE_S

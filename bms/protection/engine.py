@@ -50,10 +50,6 @@ class Protection:
         for rule in rules:
             self._faults.setdefault(rule.name, Fault(rule)).set_rule(rule)
 
-    def drop_rules(self, names: Iterable[str]) -> None:
-        for name in names:
-            del self._faults[name]
-
     def rule(self, name: str) -> Rule:
         return self._faults[name].rule
 
@@ -105,7 +101,7 @@ class Protection:
         ]
 
     def save(self) -> dict[str, Any]:
-        return self._foreign_state | {
+        own = {
             name: {
                 "active": fault.active,
                 "latched": fault.latched,
@@ -116,8 +112,11 @@ class Protection:
             for name, fault in self._faults.items()
             if fault.active or fault.trips
         }
+        latched = {name: saved for name, saved in self._foreign_state.items() if saved["latched"]}
+        return self._foreign_state | own | latched
 
-    def restore(self, state: Mapping[str, Any]) -> None:
+    def restore(self, state: Mapping[str, Any], can_open: bool = False) -> None:
+        """If the rig `can_open`, a latch holds it open even though its rule has gone."""
         for name, saved in state.items():
             match saved:
                 case {
@@ -129,8 +128,10 @@ class Protection:
                     pass
                 case _:
                     raise ConfigError(f"the saved state of the fault {name!r} is damaged")
+            if latched and can_open and name not in self._faults:
+                self.set_rules([Rule(name=name, opens=Opens.BOTH, retries=0)])
             fault = self._faults.get(name)
-            if fault is None or (latched and fault.rule.retries is None):
+            if fault is None or (latched and fault.rule.retries is None and not can_open):
                 # It belongs to another arrangement of this rig, which may come back.
                 self._foreign_state[name] = saved
             else:

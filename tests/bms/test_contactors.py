@@ -299,13 +299,135 @@ def test_off_outlives_a_restart_and_one_direction_leaves_the_other(switched):
     assert rig.run(4).contactors == "open"
 
 
-def test_reload_moves_nothing_and_a_limit_that_has_gone_holds_nothing(switched):
-    rig = switched(425).close()
-    assert rig.seen[-1].faults == ("battery_overvoltage",)
-    rig.supervisor.reload(battery=BatteryLimits(discharge_current_a=50))
+def test_reload_moves_nothing_and_takes_a_lower_limit(switched):
+    rig = switched().close()
+    rig.supervisor.reload(battery=BatteryLimits(**LIMITS | {"discharge_current_a": 50}))
     assert (rig.run(1).faults, len(rig.fake.history)) == ((), 4)
     rig.fake.set_load(200)
     assert rig.run(0.4).faults == ("overcurrent",)
+
+
+@pytest.mark.parametrize("key", LIMITS)
+def test_reload_removes_no_limit_and_no_latch(switched, key):
+    rig = switched(240)
+    rig.run(4)
+    with pytest.raises(ConfigError, match=f"would remove {key}"):
+        rig.supervisor.reload(battery=BatteryLimits(**LIMITS | {key: None}))
+    rig.supervisor.reload(battery=BatteryLimits(**LIMITS | {"battery_min_v": 200}))
+    assert (rig.run(4).latched, list(rig.fake.history)) == (("battery_overdischarged",), [])
+
+
+@pytest.mark.parametrize("fault", ["battery_overdischarged", "voltage_mismatch"])
+def test_a_restart_without_the_limits_keeps_the_latch_and_names_them(switched, fault):
+    state = switched().supervisor.save()
+    state["faults"][fault] = {"active": True, "latched": True, "trips": 4, "reason": "earlier"}
+    rig = switched(limits={})
+    rig.supervisor.restore(state)
+    rig.run(0)
+    assert "battery_min_v (300) is GONE" in rig.events[0].message
+    rig.restart()
+    assert (rig.run(4).latched, list(rig.fake.history)) == ((fault,), [])
+    assert rig.supervisor.clear() == (fault,)
+    assert rig.run(6).contactors == "closed"
+
+
+@pytest.mark.parametrize(
+    ("sensors", "ohm", "joules"), [(BY_CURRENT, 50, 500), (("voltage",), 100, 2000)]
+)
+def test_a_resistor_that_one_try_would_burn_is_not_tried(switched, sensors, ohm, joules):
+    rig = switched(400, sensors=sensors, limits={}, precharge_ohm=ohm, precharge_j=joules)
+    assert "would burn the precharge resistor" in rig.run(3).reasons["contactors"]
+    assert not rig.fake.history
+
+
+def test_a_resistor_that_burns_out_is_not_taken_for_a_charged_bus():
+    rig = Switched(sensors=BY_CURRENT, fake={"precharge_ohm": 50, "resistor_j": 500})
+    rig.fake.short_bus(0.01)
+    rig.run(4)
+    rig.end(SystemExit)
+    assert "stopped at once" in rig.trip("precharge_failed").message
+    assert rig.moves("positive", True) == []
+
+
+@pytest.mark.parametrize("broken", ["precharge", "negative", "sensor"])
+def test_no_current_is_not_taken_for_a_precharge(switched, broken):
+    rig = switched(400, sensors=BY_CURRENT, retry_delay_s=1, **RATED)
+    if broken == "sensor":
+        rig.failing[Role.CURRENT] = lambda: 0.0
+        rig.fake.short_bus(0.01)
+    else:
+        rig.fake.break_coil(broken)
+    rig.run(10)
+    assert "no current flowed" in rig.trip("precharge_failed").message
+    assert rig.moves("positive", True) == []
+
+
+@pytest.mark.parametrize(
+    ("fake", "open_s", "allowed"),
+    [
+        ({"capacitance_f": 1e-4}, 12, False),
+        ({"bleed_ohm": 3e5}, 12, False),
+        ({"bleed_ohm": 1e9}, 2, False),
+        ({"bleed_ohm": 1e9}, 12, True),
+    ],
+    ids=["brief pulse", "hardly drained", "just opened", "held up"],
+)
+def test_a_healthy_or_live_bus_connects_by_its_current(switched, fake, open_s, allowed):
+    rig = switched(sensors=BY_CURRENT, fake=fake, allow_unseen_precharge=allowed, **RATED).close()
+    rig.supervisor.off()
+    rig.run(open_s)
+    rig.restart()
+    rig.supervisor.on()
+    rig.close()
+    assert not [event for event in rig.events if event.kind == "trip"]
+    assert (rig.events[-1].kind == "warning") == (fake.get("bleed_ohm") == 1e9)
+
+
+@pytest.mark.parametrize("welded", [True, False])
+@pytest.mark.parametrize("how", ["off", "exit"])
+@pytest.mark.parametrize(("sensors", "load_a"), [(BY_BUS, 0), (BY_CURRENT, 20)])
+def test_a_stop_finds_a_welded_positive_before_the_negative_welds(
+    switched, sensors, load_a, how, welded
+):
+    rig = switched(sensors=sensors, feedback=False, stop_wait_s=0.6).close()
+    rig.fake.set_load(load_a)
+    rig.fake.weld("positive", welded)
+    rig.supervisor.off()
+    last = rig.run(5) if how == "off" else list(rig.supervisor.wind_down())[-1]
+    rig.clock.sleep(0.05)
+    assert (last.latched, rig.fake.closed) == (
+        ("contactor_welded",) * welded,
+        ("positive",) * welded,
+    )
+
+
+def test_a_bus_that_stays_up_through_a_stop_is_no_weld(switched):
+    rig = switched(feedback=False, fake={"bleed_ohm": 1e9}).close()
+    rig.supervisor.off()
+    rig.run(1)
+    rig.supervisor.on()
+    assert (rig.run(9).contactors, rig.seen[-1].faults) == ("closed", ())
+    assert len(rig.moves("precharge", True)) == 2
+
+
+def test_tries_that_were_called_off_leave_the_resistor_cold(switched):
+    rig = switched(400, sensors=BY_CURRENT, **RATED)
+    for _ in range(6):
+        while rig.run(0).reasons["contactors"] != "charging the load":
+            pass
+        rig.supervisor.off()
+        rig.supervisor.cycle()
+        rig.supervisor.on()
+    assert rig.close().moves("positive", True)[0].time_s < 20
+
+
+def test_a_drop_out_names_the_current_that_was_broken(switched):
+    rig = switched().close()
+    rig.fake.set_load(20)
+    rig.run(0.4)
+    rig.clock.sleep(5)
+    rig.run(0)
+    assert rig.events[-1].message == "opening (contactor_dropped) under 20 A"
 
 
 @pytest.mark.parametrize(("stall_s", "drops"), [(2.5, False), (3.2, True)])

@@ -104,8 +104,8 @@ class Switched:
             Role.CURRENT: self.fake.current_a,
             Role.BUS_VOLTAGE: self.fake.bus_v,
         }[role]
-        quantity = "a" if role is Role.CURRENT else "v"
-        return Probe(role.value, quantity, lambda: self.failing.get(role, truth)(), 0.1, role)
+        quantity, period_s = ("a", 0.02) if role is Role.CURRENT else ("v", 0.1)
+        return Probe(role.value, quantity, lambda: self.failing.get(role, truth)(), period_s, role)
 
     def _pack(self):
         return Pack(

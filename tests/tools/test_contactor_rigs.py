@@ -65,7 +65,8 @@ def test_init_gives_pins_that_clash_with_no_board(init, host):
 )
 def test_a_simulated_rig_precharges_serves_and_stops_in_order(packhal, init, boards, more):
     rig = init("simulated", *boards, limits=True, more=more + "[simulation]\ncurrent_a = -20\n")
-    assert packhal("doctor", rig).status == 0
+    doctor = packhal("doctor", rig)
+    assert (doctor.status, "bus_voltage" in doctor.out) == (0, not more)
     assert packhal("read", rig, "--json").records[0]["contacts"] == {
         "positive": False,
         "interlock": True,
@@ -101,6 +102,17 @@ def test_a_pack_behind_firmware_needs_its_current_to_close(packhal, init):
     )
     edit_rig(rig, "[tida00449_uart]", "[tida00449_uart]\ncoulombs_per_count = 0.00422")
     assert packhal("run", rig, "--for", 9, *FAST).records[44]["contactors"] == "closed"
+
+
+def test_a_minimal_table_closes_and_is_steered_to_a_safer_one(packhal, tmp_path):
+    rig = tmp_path / "rig.toml"
+    coils = "".join(f'{coil} = "simulated"\n' for coil in ("positive", "negative", "precharge"))
+    rig.write_text(f'version = 1\n[tida03050]\nspi = "simulated"\n[contactors]\n{coils}')
+    doctor, run = packhal("doctor", rig), packhal("run", rig, "--for", 4, *FAST)
+    assert (doctor.status, run.records[20]["contactors"]) == (0, "closed")
+    for said in (doctor.out, str(run.records[0]["events"])):
+        assert all(key in said for key in ("feedback", "bus_voltage", "precharge_j", "[limits]"))
+    assert (run.records[-1]["energy_in_wh"], run.records[-1]["energy_out_wh"]) == (None, None)
 
 
 def test_limits_alone_raise_alarms(packhal, tmp_path):
@@ -170,6 +182,11 @@ def test_a_trace_of_a_closing_replays(init, tmp_path):
         ('[contactors]\npositive = "GPIO17"', "wholly simulated"),
         ('[contactors]\npositive = "simulated"\nprecharge_s = 0', "above 0"),
         ('[contactors]\npositive = "simulated"\nnegative_feedback = "simulated"', "coil too"),
+        (
+            '[limits]\nbattery_max_v = 420\n[contactors]\npositive = "simulated"\n'
+            'precharge = "simulated"\nprecharge_ohm = 50\nprecharge_j = 500',
+            "rated for 2971 J",
+        ),
     ],
 )
 def test_a_bad_table_is_refused(packhal, tmp_path, table, said):

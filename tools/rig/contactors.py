@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from typing import Self
 
-from pydantic import model_validator
+from pydantic import BaseModel, model_validator
 
 from packhal.bms.contactors import ContactorSettings
-from packhal.bms.probes import Probe
+from packhal.bms.contactors.precharge import too_small
+from packhal.bms.probes import Probe, Role
 from packhal.drivers.contactors import Coil, Contactors
 from packhal.fakes.contactors import FakeContactors
 from packhal.fakes.guarded import FakeGuardedOutputs
@@ -122,11 +123,12 @@ precharge = "{pin(12, 6)}"
 # CHECK THIS. Fit resistors that hold the coils off while the host is off, and run `packhal doctor`.
 active_low = {str(on_ftdi).lower()}
 # While closed, these two join their pin to {contacts_to}.
-feedback = "{pin(5, 1)}"  # the positive contactor's auxiliary contact
+feedback = "{pin(5, 1)}"  # the positive contactor's auxiliary contact: keep it, to find a weld
 interlock = "{pin(6, 3)}"
 precharge_s = 2  # the longest try: five times the resistor times the load's capacitance
 {resistor}  # the resistor's rating for one pulse
 # open_on_low_insulation = true
+# Also fit a voltage sensor on the load's side, with role = "bus_voltage": it proves each precharge.
 """
 
     @property
@@ -141,6 +143,9 @@ precharge_s = 2  # the longest try: five times the resistor times the load's cap
         )
 
     def validate(self) -> None:
+        highest_v = self.rig_settings.limits.battery_max_v or 0.0
+        if self.table.precharge and (why := too_small(self.table.settings(), highest_v)):
+            raise ValueError(f"contactors.precharge_j: {why}")
         port = self.table.positive.device
         ours = [*self.table.coils.values(), *self.table.inputs.values()]
         for key, at in self.rig_settings.connections.items():
@@ -249,15 +254,41 @@ precharge_s = 2  # the longest try: five times the resistor times the load's cap
             yield verdict("interlock", whole, "closed" if whole else "broken", mend)
 
     def _check_settings(self) -> Iterator[Finding]:
-        rig = self.rig_settings
-        if rig.pack is None and not given(rig.limits):
-            advice = "add [limits], or no voltage and no current will open them"
-            yield Finding("limits", True, "none", advice)
-        if self.table.precharge is None:
-            yield Finding("precharge", True, "none", "a load with a capacitor will weld them")
-        elif self.table.precharge_j is None:
+        for name, found, advice in self.concerns():
+            yield Finding(name, True, found, advice)
+        if not _has_bus_sensor(self.rig_settings):
+            advice = 'fit one, with role = "bus_voltage": nothing else tells a live bus for certain'
+            yield Finding("bus sensor", True, "none", advice)
+
+    def concerns(self) -> Iterator[tuple[str, str, str]]:
+        """The harm that this set-up cannot prevent: the part, what it lacks, and the remedy."""
+        rig, table = self.rig_settings, self.table
+        limits = rig.battery_limits()
+        if rig.pack is None and not (limits.needs_voltage or limits.needs_current):
+            yield "limits", "none", "add [limits], or no voltage and no current will open them"
+        if table.feedback is None:
+            advice = (
+                "wire it to `feedback`, or a welded positive may go unseen and weld the negative"
+            )
+            yield "auxiliary contact", "none on the positive contactor", advice
+        if table.precharge is None:
+            yield "precharge", "none", "a load with a capacitor will weld them"
+            return
+        if table.precharge_j is None:
             advice = "give precharge_ohm and precharge_j, so that a short cannot burn it"
-            yield Finding("precharge", True, "the resistor's rating is not known", advice)
+            yield "precharge", "the resistor's rating is not known", advice
+        by_current = table.precharge_ohm and not table.allow_unseen_precharge
+        if not (by_current or _has_bus_sensor(rig)):
+            advice = (
+                'fit a sensor with role = "bus_voltage", or the positive may close on no precharge'
+            )
+            yield "precharge", "a dead coil or an open resistor would not be found", advice
+
+
+def _has_bus_sensor(table: object) -> bool:
+    """Going by the file, as the readings themselves would open every board."""
+    keys = dict(table) if isinstance(table, BaseModel | dict) else {}
+    return keys.get("role") == Role.BUS_VOLTAGE or any(map(_has_bus_sensor, keys.values()))
 
 
 def _load_script(fake: FakeContactors, world: World) -> Iterator[float]:

@@ -21,6 +21,7 @@ from packhal.tools.boards.board import AnyBoard
 from packhal.tools.boards.calibration import Calibration
 from packhal.tools.boards.monitor import monitor_of
 from packhal.tools.rig.calibration import channels_of, load_calibration, missing_calibration
+from packhal.tools.rig.contactors import ContactorsPart
 from packhal.tools.rig.loading import LoadedRig
 from packhal.tools.rig.simulation import Simulation
 from packhal.tools.rig.supervision import build_supervisor, gather_probes
@@ -72,6 +73,8 @@ class Rig:
         self.warnings: list[str] = []
         if not self._simulated and (missing := missing_calibration(loaded)):
             self.warnings.append(": ".join(missing))
+        if isinstance(contactors := self.parts.get("contactors"), ContactorsPart):
+            self.warnings += [f"contactors: {': '.join(each)}" for each in contactors.concerns()]
 
     @property
     def name(self) -> str:

@@ -21,7 +21,7 @@ from packhal.tools.toml import nearest
 
 # A current that is integrated or compared is read almost without a pause, or a pulsed load aliases.
 _PACK_CURRENT_PERIOD_S = 0.02
-# A precharge into a short is ended on these.
+# A precharge into a short is ended on this.
 _PRECHARGE_PERIOD_S = 0.1
 
 
@@ -55,7 +55,7 @@ def gather_probes(settings: RigFile, boards: Mapping[str, AnyBoard]) -> list[Pro
     """Of several with the same role, the first leads."""
     pack, found = settings.pack, dict[str, Probe]()
 
-    judged = pack or settings.battery_limits().needs_current
+    judged = pack or settings.contactors or settings.battery_limits().needs_current
 
     def has_current() -> bool:
         return any(probe.role is Role.CURRENT for probe in found.values())
@@ -73,7 +73,7 @@ def gather_probes(settings: RigFile, boards: Mapping[str, AnyBoard]) -> list[Pro
                 probe = replace(probe, role=None if aside else Role.SECOND_CURRENT)
             if probe.role is Role.SECOND_CURRENT or (probe.role is Role.CURRENT and judged):
                 probe = replace(probe, period_s=_PACK_CURRENT_PERIOD_S)
-            elif settings.contactors and probe.role in (Role.CURRENT, Role.BUS_VOLTAGE):
+            elif settings.contactors and probe.role is Role.BUS_VOLTAGE:
                 probe = replace(probe, period_s=min(probe.period_s, _PRECHARGE_PERIOD_S))
             found[probe.name] = probe
     # A limit on a misspelt name would protect nothing.

@@ -5,16 +5,19 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import cast
 
 from pydantic import BaseModel
 
+from packhal.bms.battery import refuse_removal
 from packhal.bms.events import EventKind
 from packhal.bms.protection import Limits
 from packhal.bms.snapshot import Record
 from packhal.bms.supervisor import Direction, Supervisor
 from packhal.hal import ConfigError, PackhalError
 from packhal.tools.boards.monitor import monitor_of
+from packhal.tools.boards.settings import given
 from packhal.tools.rig import Rig
 from packhal.tools.rig.loading import load_rig
 from packhal.tools.rig.schema import RigFile
@@ -115,6 +118,8 @@ class RequestHandler:
         keys = list(_changed_keys(self._settings, file))
         if other := [key for key in keys if key in _DEFINE_THE_PACK]:
             raise ConfigError(f"{other[0]} is not that of the running pack, which takes a restart")
+        kept = given(file.limits)
+        refuse_removal([f"limits.{key}" for key in given(self._settings.limits) if key not in kept])
         tables = _RELOADED_TABLES if self._settings.pack else ("limits",)
         taken = [key for key in keys if key.partition(".")[0] in tables]
         settings = self._settings.model_copy(update={name: getattr(file, name) for name in tables})
@@ -130,7 +135,8 @@ class RequestHandler:
         elif taken:
             self._supervisor.reload(battery=settings.battery_limits())
         self._settings = settings
-        note = f"read {self._path}: " + (f"took {', '.join(taken)}" if taken else "no limit is new")
+        said = [f"{key} (removed)" if attrgetter(key)(file) is None else key for key in taken]
+        note = f"read {self._path}: " + (f"took {', '.join(said)}" if said else "no limit is new")
         if later := [key for key in keys if key not in taken]:
             note += f"; only a restart takes {', '.join(later)}"
         self._events.report("operator", note, EventKind.WARNING if later else EventKind.INFO)

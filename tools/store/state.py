@@ -61,4 +61,5 @@ class SavedState:
             before = faults.get(name, now)
             worse = {key: max(before[key], now[key]) for key in ("active", "latched", "trips")}
             faults[name] = now | worse | {"reason": now["reason"] or before["reason"]}
-        return SavedState({**self.data, "faults": faults, "off": sorted({*self.off, *earlier.off})})
+        off, limits = sorted({*self.off, *earlier.off}), earlier.data.get("limits")
+        return SavedState({**self.data, "faults": faults, "off": off, "limits": limits})

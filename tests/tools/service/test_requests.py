@@ -161,6 +161,18 @@ def test_a_bad_file_changes_nothing_and_says_why(running, rig, packhal):
     assert running(script).said("operator").count("reload was refused") == 3
 
 
+def test_a_file_that_has_lost_a_limit_is_not_taken(running, rig, packhal):
+    def script(run):
+        rig.write_text(without)
+        outcome = packhal("reload")
+        assert (outcome.status, "would remove limits.overvoltage_v" in outcome.err) == (1, True)
+        assert run.service.info.limits.overvoltage_v == 4.2
+
+    edit(rig, "overvoltage_v", 4.2)
+    without = re.sub(r"(?m)^overvoltage_v =.*", "", rig.read_text())
+    running(script)
+
+
 def test_gauge_set_reaches_the_gauge(running, packhal):
     def script(run):
         assert packhal("gauge", "set", "40%", "--json").records[0]["soc"] == 0.4

@@ -112,7 +112,8 @@ spi = "{choices.buses["tipd201"]}"
             return
         fake.battery_v = world.battery_v
         if (contactors := world.contactors) is not None:
-            fake.current_a = lambda _: _BRANCH_A * contactors.connected
+            # It may be the only sensor of the precharge.
+            fake.current_a = lambda _: _BRANCH_A if contactors.connected else contactors.current_a()
 
     def trace_names(self) -> Mapping[str, Namer]:
         return {"spi": name_ads7950}
