@@ -12,8 +12,9 @@ _MEAN_CURRENT_S = 60.0
 # How fast the shown figure closes in on the estimate, beyond following the current.
 _CATCH_UP_PER_S = 0.0005
 _CATCH_UP_S = 20.0
-# A smaller error never moves the shown figure against the current.
+# Unless it is further off than this, the shown figure moves by at least a share of the count.
 _WRONG_WAY_ABOVE = 0.15
+_LEAST_SHARE = 0.4
 
 
 class PackEstimate(NamedTuple):
@@ -146,8 +147,9 @@ class Display:
             shown = before * soc / (soc - moved)
         most = _CATCH_UP_PER_S * seconds
         shown += clamp((soc - shown) * seconds / (seconds + _CATCH_UP_S), -most, most)
-        if (shown - before) * moved < 0 and abs(soc - shown) < _WRONG_WAY_ABOVE:
+        least = _LEAST_SHARE * moved
+        if (shown - before - least) * moved < 0 and abs(soc - shown) < _WRONG_WAY_ABOVE:
             flowing = abs(self.load.mean) > IDLE_C_RATE and moved * self.load.mean > 0
-            shown = before if flowing else shown
+            shown = before + least if flowing else shown
         self.soc = shown = clamp(shown, 0.0, 1.0)
         return shown

@@ -56,27 +56,31 @@ class Mixture:
     def observe(self, slopes: Floats, surprises: Floats, noises: Floats) -> tuple[Floats, Floats]:
         """Take in readings, which lie `surprises` above what each hypothesis expected.
 
-        Returns each hypothesis's log-likelihood, and its mean squared surprise in sigmas.
+        Returns each hypothesis's log-likelihood, and its mean squared surprise in sigmas. Only the
+        readings' mean enters the likelihood: cells that agree because they are well balanced
+        would otherwise speak for whichever hypothesis has the flattest curve.
         """
         count = surprises.shape[1]
         spread = slopes @ self.covariances
         covariance = spread @ slopes.swapaxes(1, 2)
         if count == 1:
             covariance += noises[..., None]
-            gains, log_size = spread / covariance, np.log(covariance[:, 0, 0] / noises[:, 0])
-            squared = surprises[:, 0] ** 2 / covariance[:, 0, 0]
+            gains, variance, noise = spread / covariance, covariance[:, 0, 0], noises[:, 0]
+            squared = common = surprises[:, 0] ** 2 / variance
         else:
-            covariance += noises[..., None] * np.eye(count)
-            inverse = np.linalg.inv(covariance)
-            gains, log_size = inverse @ spread, np.linalg.slogdet(covariance / noises[..., None])[1]
+            noise = noises.mean(axis=1)
+            variance = covariance.mean(axis=(1, 2)) + noise
+            common = surprises.mean(axis=1) ** 2 / variance
+            inverse = np.linalg.inv(covariance + noises[..., None] * np.eye(count))
+            gains = inverse @ spread
             squared = abs(surprises[:, None] @ inverse @ surprises[..., None])[:, 0, 0]
         gains /= np.maximum(squared / (_OUTLIER_SQUARED + count - 1), 1)[:, None, None]
         self.means += (surprises[:, None] @ gains)[:, 0]
         columns = gains.swapaxes(1, 2)
         self.covariances -= columns * spread if count == 1 else columns @ spread
-        return -0.5 * (
-            log_size + (_FREEDOM + count) * np.log1p(squared / _FREEDOM)
-        ), squared / count
+        # Against the white noise, or each block would count for the hypothesis that expects least.
+        unlikelihood = np.log(variance / noise) + (_FREEDOM + 1) * np.log1p(common / _FREEDOM)
+        return -0.5 * unlikelihood, squared / count
 
     def observe_state(self, state: int, value: Floats | float, variance: Floats | float) -> None:
         """Take in a reading of one state, which leaves the weights alone."""
@@ -91,7 +95,10 @@ class Mixture:
 
     def merged(self, groups: NDArray[np.int_]) -> "Mixture":
         """One hypothesis for each group, with the group's mean and covariance."""
-        _, first, index = np.unique(groups, return_index=True, return_inverse=True)
+        # Not `np.unique`, which may import a module on the thread that protects the pack.
+        labels = groups.tolist()
+        kinds = sorted(set(labels))
+        first, index = [labels.index(kind) for kind in kinds], np.searchsorted(kinds, groups)
         shares = (index == np.arange(len(first))[:, None]) * self.weights
         weights = shares.sum(axis=1)
         shares /= weights[:, None]

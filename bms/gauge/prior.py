@@ -24,7 +24,7 @@ _APART = abs(_KNOT_SOCS - _KNOT_SOCS[:, None])
 _DETAIL = np.exp(-_APART / 0.1)
 _CORRELATION = 0.8 * np.exp(-0.5 * (_APART / 0.25) ** 2) + 0.2 * _DETAIL
 # How far the cells of one pack differ. One cell in a pack may be much weaker than that.
-_CELL_FADE_SIGMA = 0.06
+_CELL_FADE_SIGMA = 0.075
 _CELL_RESISTANCE_SIGMA = 0.15
 
 

@@ -4,6 +4,7 @@ They try every charge: a single filter would stay wherever it happened to start 
 """
 
 import math
+from statistics import median
 
 import numpy as np
 
@@ -69,7 +70,7 @@ def _guesses(prior: Prior, known: Mixture, first: Block, response: Response) -> 
     weights = []
     for curve_v, sigma_v in zip(curves_v, sigmas_v, strict=True):
         low_v, high_v = (np.interp(soc + k * (soc_sigma + 0.003), GRID, curve_v) for k in (-1, 1))
-        rest_v = np.where(soc == 1, volts.max(), np.median(volts)) - drop_v
+        rest_v = np.where(soc == 1, volts.max(), median(volts)) - drop_v
         outside_v = np.maximum(np.maximum(low_v - rest_v, rest_v - high_v), 0)
         slack_v = 0.03 + 2 * abs(drop_v) + np.interp(soc, states.KNOT_SOCS, sigma_v)
         weights.append(odds * (np.exp(-0.5 * (outside_v / slack_v) ** 2) + 1e-12 / (1 + outside_v)))
@@ -101,7 +102,7 @@ def _guesses(prior: Prior, known: Mixture, first: Block, response: Response) -> 
 
 def _cells_socs(curve_v: Floats, soc: float, volts: Floats, drop_v: float) -> Floats:
     """Each cell's charge if the pack's middle cell has `soc`, or its highest cell is full."""
-    above_v = volts - (volts.max() if soc == 1 else np.median(volts))
+    above_v = volts - (volts.max() if soc == 1 else median(volts))
     slack_v = _CHANNEL_V + 0.2 * abs(drop_v)
     above_v -= np.clip(above_v, -slack_v, slack_v)
     socs = np.interp(np.interp(soc, GRID, curve_v) + above_v, curve_v, GRID)

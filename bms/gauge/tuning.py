@@ -50,13 +50,13 @@ class Tuning:
 _FITTED = {
     "nmc": Tuning(
         capacities=((1.0, 0.025, 0.98), (0.87, 0.08, 0.015), (0.65, 0.1, 0.005)),
-        resistance=0.25,
+        resistance=0.22,
         resistance_walk=0.2,
-        slow_resistance=0.2,
+        slow_resistance=0.15,
         hysteresis=0.3,
         activation_k=200,
-        diffusion_h=(0.0, 0.005),
-        load_error=0.17,
+        diffusion_h=(0.0, 0.003),
+        load_error=0.15,
         rest_error_v=0.005,
         shift_per_c_rate=0.005,
         unfitted_temperature=0.8,

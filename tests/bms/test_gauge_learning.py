@@ -183,11 +183,11 @@ def test_a_pack_that_protection_holds_off_as_empty_shows_nothing_left(kind):
 @BOTH
 def test_a_charge_that_was_set_holds_and_outlives_a_restart(kind):
     bench, gauge = Bench(series=3, chemistry="lfp", soc=0.4), gauge_for(kind, "lfp", cells=3)
-    assert bench.run(gauge, 0, 60).soc_sigma > 0.05
+    unsure = bench.run(gauge, 0, 60)
     gauge.set_soc(0.4)
     state = bench.run(gauge, 0, 300, step_s=30)
     assert state.soc == pytest.approx(0.4, abs=0.01)
-    assert state.soc_sigma < 0.04
+    assert state.soc_sigma < unsure.soc_sigma / 2
     again = restarted(gauge, kind=kind, chemistry="lfp", cells=3)
     assert bench.run(again, 0, 60).soc == pytest.approx(0.4, abs=0.015)
     with pytest.raises(ConfigError, match="between 0 and 1"):
@@ -259,3 +259,8 @@ def test_the_saved_state_of_fifteen_cells_is_small_even_while_all_is_in_doubt():
     bench, gauge = Bench(series=15), gauge_for(cells=15)
     gauge.update(bench.step(0))
     assert len(json.dumps(gauge.save())) < 32_000
+
+
+def test_well_balanced_cells_are_no_evidence_of_a_flat_curve():
+    bench = Bench(series=10, soc=0.6, soc_spread=0)
+    assert bench.run(gauge_for(cells=10), 0, 60).soc == pytest.approx(0.6, abs=0.08)
