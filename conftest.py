@@ -19,14 +19,20 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(50_000)
 
 
+def pytest_configure(config):
+    config.addinivalue_line(
+        "markers", "slow: waits in real time, starts a process or runs the manual's examples"
+    )
+
+
 def pytest_collection_finish():
     gc.freeze()
 
 
 @pytest.hookimpl(optionalhook=True)
-def pytest_xdist_auto_num_workers():
-    """Half as many again as there are cores: a third of the time, a test waits for a process."""
-    if "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ:
+def pytest_xdist_auto_num_workers(config):
+    """Half as many again as there are cores, since the slow tests spend much time waiting."""
+    if "PYTEST_XDIST_AUTO_NUM_WORKERS" in os.environ or config.getoption("markexpr") == "not slow":
         return None
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return (3 * (cores or 1) + 1) // 2

@@ -36,6 +36,7 @@ def test_the_top_level_names():
     assert not hasattr(packhal, "open_rigs")
 
 
+@pytest.mark.slow
 def test_a_layer_is_imported_without_the_tools():
     loaded = python("import sys, packhal.hal; print(*sys.modules)").split()
     assert [name for name in loaded if name.startswith(("packhal.tools", "pydantic"))] == []
@@ -54,6 +55,7 @@ def imports_a_new_file(checkout):
     return python("from packhal.hal.new import X; print(X)", "-S", cwd=checkout / "src") == "7\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("before", ["nothing", "the link", "a copy"])
 def test_a_file_added_after_the_install_is_found(checkout, before):
     if before == "the link":
@@ -64,6 +66,7 @@ def test_a_file_added_after_the_install_is_found(checkout, before):
     assert imports_a_new_file(checkout)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows gets junctions")
 def test_a_disk_without_links_still_imports(checkout, mocker):
     mocker.patch.object(Path, "symlink_to", side_effect=PermissionError)

@@ -194,6 +194,7 @@ spi.readbytes(2)
 """
 
 
+@pytest.mark.slow
 def test_spidev_answers_as_the_real_library_does(capsys):
     inputs_v = (0.5, 1.0, 1.5, 2.0)
     with open_pi() as pi:
@@ -268,6 +269,7 @@ def test_spawned_jobs_are_on_virtual_time_but_threads_and_the_standard_library_a
     assert fake_pi.clock.now() == pytest.approx(3, abs=0.01)
 
 
+@pytest.mark.slow
 def test_smbus2_runs_without_fcntl_as_on_windows():
     code = """
 import importlib.util, sys

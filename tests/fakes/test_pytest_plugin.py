@@ -115,12 +115,14 @@ def report(tmp_path_factory):
     return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120).stdout
 
 
+@pytest.mark.slow
 def test_a_violation_fails_the_users_test(report):
     assert "1 failed, 14 passed, 7 errors" in report, report
     assert "neighbouring cells 1 and 2 were balanced together" in report
     assert report.count("ERROR test_1.py::test_spi[wrong") == 3
 
 
+@pytest.mark.slow
 def test_a_rule_is_waived_by_name_and_only_that_one(report):
     errors = re.findall(r"ERROR test_2.py::test_(\w+)", report)
     assert errors == ["not_waived", "worse_than_waived", "misspelt"]
@@ -128,6 +130,7 @@ def test_a_rule_is_waived_by_name_and_only_that_one(report):
     assert "there is no rule 'trips' to waive; there are adc-on," in report
 
 
+@pytest.mark.slow
 def test_a_forgotten_clock_is_named(report):
     assert report.count("Give it clock=virtual_clock") == 1
 

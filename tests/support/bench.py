@@ -20,6 +20,7 @@ import pytest
 from support import benches
 
 _ONLY_ON_REQUEST = {"kernel"}
+_START_PROCESSES = {"kernel", "linux"}
 _DEFAULTS = {
     "time_slack_s": 0.002,  # How much later than asked anything may happen.
     "paced_period_s": 0.001,  # A pace at which the backend loses nothing.
@@ -45,7 +46,12 @@ def ability(bench, name):
     return getattr(bench, name)
 
 
-@pytest.fixture(params=bench_names())
+@pytest.fixture(
+    params=[
+        pytest.param(name, marks=pytest.mark.slow if name in _START_PROCESSES else ())
+        for name in bench_names()
+    ]
+)
 def bench(request):
     with importlib.import_module(f"support.benches.{request.param}").open_bench() as opened:
         yield opened

@@ -18,6 +18,7 @@ def ended(*args, **options):
     return process.returncode, out, err
 
 
+@pytest.mark.slow
 @posix
 def test_a_pipe_that_closes_before_a_short_output_is_no_cause_for_words():
     reader, writer = os.pipe()
@@ -26,6 +27,7 @@ def test_a_pipe_that_closes_before_a_short_output_is_no_cause_for_words():
         assert ended("--version", stdout=pipe) == (1, None, "")
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
 @pytest.mark.parametrize("option", ["--version", "--help"])
 def test_a_full_disk_behind_stdout_gets_one_line(option):
@@ -42,6 +44,7 @@ def test_a_current_folder_that_was_removed_is_named(packhal, tmp_path, monkeypat
     assert (outcome.status, outcome.err) == (1, "packhal: the current folder no longer exists\n")
 
 
+@pytest.mark.slow
 def test_symbols_are_spelt_out_under_a_narrow_code_page():
     args = ("run", "demo", "--for", 4, "--speed", "max")
     status, out, _ = ended(*args, env={"PYTHONIOENCODING": "ascii"})
@@ -98,6 +101,7 @@ def test_a_wrong_value_is_explained_in_plain_words(packhal, call, words):
     assert (outcome.status, words in outcome.err) == (2, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("cause", "mend"),
     [

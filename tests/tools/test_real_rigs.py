@@ -22,6 +22,7 @@ from support.wired_rigs import (
 )
 
 CHOICES = [(board,) for board in ALL_BOARDS] + [ALL_BOARDS]
+each_host = pytest.mark.parametrize("host", [pytest.param("pi", marks=pytest.mark.slow), "ftdi"])
 each_choice = pytest.mark.parametrize("chosen", CHOICES, ids=[*ALL_BOARDS, "all"])
 
 READINGS = {
@@ -79,7 +80,7 @@ def check_service(record, boards, chosen):
 
 
 @each_choice
-@pytest.mark.parametrize("host", ["pi", "ftdi"])
+@each_host
 def test_doctor_read_capture_and_safe(tmp_path, host, chosen):
     rig = init_rig(tmp_path, host, chosen)
     with wired(host, rig) as (boards, run):
@@ -116,7 +117,7 @@ def test_run_on_ftdi(tmp_path, chosen):
         assert boards.fets == boards.tida01513.commanded == (False, False)
 
 
-@pytest.mark.parametrize("host", ["pi", "ftdi"])
+@each_host
 @pytest.mark.parametrize("args", [("read",), ("safe",), ("run", "--for", 1)], ids=lambda a: a[0])
 def test_a_wrong_polarity_in_the_rig_file_closes_no_switch(tmp_path, host, args):
     rig = init_rig(tmp_path, host, ["tida01513"])
@@ -179,6 +180,7 @@ def in_service(record, boards, chosen):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("board", ALL_BOARDS)
 def test_run_on_a_pi(tmp_path, board):
     rig = init_rig(tmp_path, "pi", [board])
@@ -195,6 +197,7 @@ def test_run_on_a_pi(tmp_path, board):
     assert boards.violations == []
 
 
+@pytest.mark.slow
 def test_run_on_a_pi_keeps_others_off_and_outlives_its_devices(tmp_path):
     rig, trace = init_rig(tmp_path, "pi", ALL_BOARDS), tmp_path / "run.trace"
     hasten(rig)
@@ -222,7 +225,7 @@ def test_run_on_a_pi_keeps_others_off_and_outlives_its_devices(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
-@pytest.mark.parametrize("host", ["pi", "ftdi"])
+@each_host
 def test_every_command_on_the_uart(tmp_path, host):
     rig = init_rig(tmp_path, host, ["tida00449_uart"])
     run = partial(command, tmp_path)

@@ -21,12 +21,14 @@ def run_pytest(*args):
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
 
 
+@pytest.mark.slow
 def test_a_sound_rig_passes_and_nothing_else_is_run():
     result = run_pytest("--rig", SOUND)
     assert result.returncode == 0, result.stdout + result.stderr
     assert "21 passed, 1 skipped" in result.stdout
 
 
+@pytest.mark.slow
 def test_a_broken_rig_fails_with_what_to_mend(tmp_path):
     rig = tmp_path / "rig.toml"
     rig.write_text((ROOT / SOUND).read_text() + "[simulation]\nbattery_v = 900\n")

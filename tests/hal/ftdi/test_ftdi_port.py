@@ -43,6 +43,7 @@ def test_the_fixed_names_work_on_the_default_clock(clock):
         port.spi()
 
 
+@pytest.mark.slow
 def test_importing_and_constructing_load_no_usb_library():
     code = (
         "import sys; from packhal.hal.ftdi import FtdiPort; FtdiPort('ftdi:///1');"

@@ -7,6 +7,8 @@ import pytest
 from support.system import require_program
 from support.targets import RecordingI2C, RecordingSPI, pattern
 
+pytestmark = pytest.mark.slow
+
 
 def decode(path, decoder, rows):
     command = [require_program("sigrok-cli"), "-I", "vcd", "-i", path, "-P", decoder, "-A", rows]

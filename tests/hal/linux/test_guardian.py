@@ -13,6 +13,8 @@ from packhal.fakes.pin import FakePin
 from support.linux.programs import open_pi
 from support.linux.remote import children
 
+pytestmark = pytest.mark.slow
+
 OWNER = """
 import sys
 from packhal.hal.linux import LinuxGuardedOutputs

@@ -10,6 +10,8 @@ from packhal.hal.linux import LinuxGuardedOutputs
 from support.benches.linux import open_bench
 from support.linux.staging import persistence_path, put
 
+pytestmark = pytest.mark.slow
+
 REST = (False, False)
 
 

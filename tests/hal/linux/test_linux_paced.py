@@ -8,6 +8,8 @@ import pytest
 from packhal.hal import BusError, BusTimeoutError, ConfigError, Gap, UnavailableError
 from support.targets import CountingConverter
 
+pytestmark = pytest.mark.slow
+
 NODE = "/dev/spidev0.0"
 PERIOD_S = 0.001
 

@@ -7,6 +7,8 @@ import pytest
 from support.benches.linux import open_bench
 from support.wired_rigs import command, init_rig, wire_pi
 
+pytestmark = pytest.mark.slow
+
 
 @contextmanager
 def booted(rig, *, active_low, model):

@@ -89,6 +89,7 @@ writer.close()
 """
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("disk", ["mends", "stays full"])
 def test_a_full_disk_is_noted_in_the_file(tmp_path, disk):

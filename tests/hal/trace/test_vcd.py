@@ -52,6 +52,7 @@ def decode(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_i2c_of_a_released_trace(decode, tmp_path):
     lines = RELEASED.read_text().splitlines(keepends=True)
     records = [r for r in map(json.loads, lines) if r.get("op", "").startswith("i2c.write")]
@@ -74,6 +75,7 @@ def test_i2c_of_a_released_trace(decode, tmp_path):
     assert "tida00449.i2c.error" in (tmp_path / "x.vcd").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [0, 1])
 def test_spi_transfers_frames_and_streams(decode, mode):
     times_s = struct.pack("<2d", 5.0035, 5.0036)
@@ -92,6 +94,7 @@ def test_spi_transfers_frames_and_streams(decode, mode):
         assert list(map(bytes.fromhex, found)) == wanted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("wire", "wanted"), [("tx", EVERY_BYTE), ("rx", b"\x00\xffOK")])
 def test_uart(decode, wire, wanted):
     calls = [
@@ -103,6 +106,7 @@ def test_uart(decode, wire, wanted):
     assert bytes.fromhex("".join(found)) == wanted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wire", "ticks"),
     [

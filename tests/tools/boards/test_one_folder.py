@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import packhal
 from packhal.tools.boards import BUILT_IN_BOARDS
 from support.plugins import EXAMPLE
@@ -18,6 +20,7 @@ print(json.dumps([cli.main(line.split()) for line in {commands!r}]))
 """
 
 
+@pytest.mark.slow
 def test_adding_and_removing_boards_touches_nothing_else(tmp_path):
     package = tmp_path / "packhal"
     shutil.copytree(Path(packhal.__file__).parent, package)

@@ -167,6 +167,7 @@ def test_markup_and_escapes_stay_text_and_pages_turn_and_scroll(tmp_path):
     _run(simulated_rig(tmp_path, top=r'name = "[b]x[/b]\u001b[2J"'), script, speed=1)
 
 
+@pytest.mark.slow
 def test_a_loop_that_stalls_shows_as_stale_and_an_unread_view_stays_bounded(monkeypatch):
     _, records = record_run("demo", 5)
     with connect(load_rig("demo")) as opened:
@@ -178,6 +179,7 @@ def test_a_loop_that_stalls_shows_as_stale_and_an_unread_view_stays_bounded(monk
     _use(view.dashboard(), lambda person: person.sees("STALE No protection cycle"))
 
 
+@pytest.mark.slow
 def test_watching_shows_a_running_service_and_its_keys_change_nothing(tmp_path):
     store, statuses = tmp_path / "store.db", []
 

@@ -12,6 +12,8 @@ from packhal.tools.store.live import running_services
 from packhal.tools.store.watcher import Watcher
 from support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 termios = pytest.importorskip("termios")
 
 start_on_terminal = pytest.importorskip("support.terminal").start_on_terminal

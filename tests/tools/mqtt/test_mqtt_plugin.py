@@ -6,6 +6,8 @@ from support.plugins import example, install  # noqa: F401
 from support.rigs import write_rig
 from support.waiting import wait_until
 
+pytestmark = pytest.mark.slow
+
 NAME = "tmp117_temperature_c"
 
 

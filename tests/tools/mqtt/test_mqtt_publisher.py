@@ -18,6 +18,8 @@ from support.runs import event
 from support.system import require_program
 from support.waiting import PATIENCE_S, wait_until
 
+pytestmark = pytest.mark.slow
+
 QUICK = Timing(
     first_retry_s=0.05,
     longest_retry_s=0.1,

@@ -46,6 +46,7 @@ def run(packhal, broker, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_run_publishes_its_last_state_and_all_events_and_signs_off(run, broker):
     done = run()
     state = done.listener.records("packhal/simulated-shed/state")[-1]
@@ -63,6 +64,7 @@ def test_a_run_publishes_its_last_state_and_all_events_and_signs_off(run, broker
     assert not latecomer.texts("/state")
 
 
+@pytest.mark.slow
 def test_discovery_templates_render_against_what_is_published(run):
     listener = run(ALL_BOARDS, seconds=5, name="shed/#+ {{ 7*7 }}").listener
     state, event = listener.records("/state")[-1], listener.records("/event")[-1]
@@ -107,6 +109,7 @@ def test_missing_readings_render_as_unknown_and_never_as_zero(tmp_path):
     assert "link" in shown["fault_names"]
 
 
+@pytest.mark.slow
 def test_the_last_trip_outlives_a_restart_and_renders(packhal, broker, tmp_path):
     store = tmp_path / "s.db"
     record_run(
@@ -124,6 +127,7 @@ def test_the_last_trip_outlives_a_restart_and_renders(packhal, broker, tmp_path)
     assert (when.timestamp(), bool(when.tzinfo)) == (pytest.approx(trip["unix_s"], abs=0.01), True)
 
 
+@pytest.mark.slow
 def test_a_rig_without_cells_announces_none_and_a_prefix_is_kept(run):
     listener = run(("tida01513",), more='topic_prefix = "site/a"').listener
     keys = {_key(config) for config in listener.records("/config")}
@@ -132,11 +136,13 @@ def test_a_rig_without_cells_announces_none_and_a_prefix_is_kept(run):
     assert listener.texts("site/a/simulated-shed/state")
 
 
+@pytest.mark.slow
 def test_discovery_can_be_turned_off(run):
     listener = run(more="discovery = false").listener
     assert {message.topic.partition("/")[0] for message in listener.heard} == {"packhal"}
 
 
+@pytest.mark.slow
 def test_a_killed_run_is_marked_offline_by_its_last_will(broker, tmp_path):
     listener = broker.start().listen()
     program = "from packhal.tools.cli import main; main()"
@@ -152,6 +158,7 @@ def test_a_killed_run_is_marked_offline_by_its_last_will(broker, tmp_path):
     assert wait_until(lambda: latecomer.texts("/availability")) == ["offline"]
 
 
+@pytest.mark.slow
 def test_a_broker_that_is_down_is_a_warning_and_the_run_goes_on(packhal, broker, tmp_path):
     outcome = packhal("run", _rig(tmp_path, broker), "--json", "--for", 5, "--speed", 10)
     assert outcome.status == 0

@@ -85,6 +85,7 @@ def test_the_port_follows_tls(tmp_path):
     assert _broker(tmp_path, HOST + "tls = true").port == 8883
 
 
+@pytest.mark.slow
 def test_a_key_with_a_passphrase_is_refused_and_not_asked_for(packhal, tmp_path):
     make_certificate(tmp_path, "pack")
     lock = "openssl pkey -in pack.key -out locked.key -aes128 -passout pass:sesame"

@@ -151,6 +151,7 @@ def test_log_messages_become_events_and_do_not_flood(store, capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rig", "seconds"), [("demo", 17), ("demo-hv", 3)])
 def test_the_protection_thread_opens_no_file_and_no_database(rig, seconds, store):
     """In a fresh process, so that an import that was put off would show too."""
@@ -224,6 +225,7 @@ def test_a_full_stdout_is_a_warning(store):
     assert run.records[-1].time_s > 4.9
 
 
+@pytest.mark.slow
 @posix
 def test_a_closed_stdout_ends_the_run_safely_and_quietly(store):
     with started("run", "demo", "--speed", "max", "--json", "--store", store) as process:

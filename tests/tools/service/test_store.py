@@ -79,6 +79,7 @@ def test_a_latch_is_on_the_disk_at_once(rig, store):
     serve(rig, store, 11, {10.3: check})
 
 
+@pytest.mark.slow
 @posix
 def test_kills_lose_no_event_no_latch_and_no_charge(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[3])
@@ -143,6 +144,7 @@ def test_a_damaged_store_is_set_aside_and_the_loss_is_said_loudly(rig, store, pa
     assert any("damaged-2" in event.message for event in stored_events(store))
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("harm", [Path.unlink, lambda store: sql(store, "DROP TABLE requests")])
 def test_a_store_that_is_lost_in_use_is_begun_again_with_the_latch(rig, store, harm):
@@ -236,6 +238,7 @@ def test_a_read_only_disk_still_gives_its_latched_faults(rig, store, monkeypatch
     assert "COULD NOT BE READ" not in run.said("store")
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_a_warning_and_nothing_is_lost_once_there_is_room(store, monkeypatch):
     prepare, full = Database.prepare, [True]
 
@@ -270,6 +273,7 @@ def test_a_hung_disk_holds_up_neither_the_start_nor_a_trip_nor_the_end(rig, stor
         assert words in run.said("store")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("answers_at_s", [4, 6])
 def test_a_latch_on_a_disk_that_answers_late_is_kept(rig, store, monkeypatch, answers_at_s):
     """At 6 s the run is in its last cycle."""

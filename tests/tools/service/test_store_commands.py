@@ -118,6 +118,7 @@ def test_a_part_can_be_chosen(past, packhal):
     assert times_s("--run", 1)[-1] == pytest.approx(5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_bdf_is_a_file_a_cell_and_passes_the_formats_own_validator(past, demo, packhal, tmp_path):
     assert packhal("export", "--store", past, "--out", tmp_path / "a.bdf.csv").status == 0
     files = sorted(tmp_path.glob("a_*"))
@@ -431,6 +432,7 @@ print(main(["events", *sys.argv[2:]]))
 """
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("running", [False, True])
 def test_a_user_who_may_only_read_can_look_but_not_clear(tmp_path, running):

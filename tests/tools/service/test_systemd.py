@@ -40,6 +40,7 @@ def manager(request, monkeypatch):
         yield received
 
 
+@pytest.mark.slow
 def test_only_a_completed_cycle_feeds_the_watchdog(manager, store):
     def stall(_):
         ready, fed, status = manager()
@@ -65,6 +66,7 @@ def test_a_manager_that_does_not_read_does_not_block(manager, store):
     assert 0 < manager().count("WATCHDOG=1") < len(run.records)
 
 
+@pytest.mark.slow
 def test_the_unit_passes_systemds_own_check():
     command = [require_program("systemd-analyze", "systemd"), "verify", "--man=no", str(UNIT)]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -72,6 +74,7 @@ def test_the_unit_passes_systemds_own_check():
     assert "packhal" not in result.stdout + result.stderr
 
 
+@pytest.mark.slow
 def test_the_unit_keeps_the_safety_rules():
     lines = [line for line in UNIT.read_text().splitlines() if "=" in line and line[0] != "#"]
     unit = dict(line.split("=", 1) for line in lines)
