@@ -2,14 +2,19 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint types bench campaign docs test-install test-kernel
+.PHONY: run test test-slow lint types bench campaign docs test-install test-kernel
 
 run: $(VENV)/.installed
 	$(BIN)/packhal run demo $(ARGS)
 
 # Many containers turn the bytecode cache off. Each process of the tests would then compile packhal.
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --dist worksteal
+
 test: $(VENV)/.installed-dev
-	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -n auto --dist worksteal $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.installed-dev
+	$(PYTEST) -m slow $(ARGS)
 
 lint: $(VENV)/.installed-dev types
 	$(BIN)/ruff check .

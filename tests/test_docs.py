@@ -51,6 +51,7 @@ def test_every_marked_example_is_of_a_kind_that_is_run():
     assert {mark for kind, mark in marks if kind == "python"} == {None, "runs on: linux"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", pages_with("python"))
 def test_python_examples(page):
     code = "\n".join(blocks(page, "python"))
@@ -61,6 +62,7 @@ def test_python_examples(page):
         runpy.run_path("test_example.py")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", pages_with("python", "runs on: linux"))
 def test_python_examples_for_a_pi(page):
     with open_pi() as pi:
@@ -82,6 +84,7 @@ def commands(page):
     return [line[1:] for line in words if line[:1] == ["packhal"]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 @pytest.mark.usefixtures("quick_plots")
 def test_commands(page, packhal):
