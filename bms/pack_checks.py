@@ -49,7 +49,8 @@ class PackChecks:
         self._noise_a = noise_a = limits.open_fet_current_a
         self._knee_v = limits.undervoltage_v + _KNEE_V
         live = None if pack.recorded else cells
-        self.wires = WireTest(live) if live else None
+        self._live_cells = live
+        self.wires: WireTest | None = None
         sloped = limits.chemistry != "lfp"
         self._frozen_cells = FrozenCells(live, capacity_ah, sloped) if live else None
         self._frozen_thermistors = FrozenThermistors()
@@ -58,9 +59,14 @@ class PackChecks:
         self._currents = CurrentComparison(noise_a)
         self._self_discharge = SelfDischarge(capacity_ah, noise_a / 2, self._knee_v)
         self.trickle = Trickle(capacity_ah, cell_window(limits).trickle_below_v)
+        self.set_limits(limits)
 
     def set_limits(self, limits: Limits) -> None:
         self.trickle.below_v = cell_window(limits).trickle_below_v
+        if not (limits.test_wires and self._live_cells):
+            self.wires = None
+        elif self.wires is None:
+            self.wires = WireTest(self._live_cells)
 
     def check(
         self,

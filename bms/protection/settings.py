@@ -166,6 +166,10 @@ class Limits:
     custom_window: bool = False
     """Allow voltages and a coldest charge that are unusual for the chemistry."""
 
+    test_wires: bool = True
+    """Test the sense wires by bleeding the cells. Turn it off only for a ladder of resistors on a
+    bench, which fails the test."""
+
     @classmethod
     def preset(
         cls,
@@ -211,6 +215,11 @@ class Limits:
                 f"{capacity_ah:g} Ah pack may give into a short: lower overcurrent_a and "
                 "short_circuit_a, with a larger shunt if the monitor needs one"
             )
+        if not self.test_wires:
+            found.append(
+                "test_wires is off, so an open sense wire can let a cell be overcharged: "
+                "turn it on before you connect real cells"
+            )
         return found
 
     def _check_each(self) -> None:
@@ -227,7 +236,7 @@ class Limits:
                     + advice
                     * (low <= getattr(self, name) <= high)
                 )
-        others = (*bounds, "chemistry", "retries", "custom_window")
+        others = (*bounds, "chemistry", "retries", "custom_window", "test_wires")
         for field in fields(self):
             value = getattr(self, field.name)
             if field.name not in others and not 0 < value < math.inf:

@@ -8,6 +8,7 @@ import pytest
 
 from packhal.bms.balancing import BalancingSettings
 from packhal.bms.probes import Probe, Role
+from packhal.bms.protection import Limits
 from packhal.bms.supervisor import Supervisor
 from support.supervised import Supervised, serving
 
@@ -52,6 +53,15 @@ def test_readings_that_the_test_shifts_say_so_and_close_no_fet():
     assert max(errors_v) > 0.01
     assert "sense_wires" in rig.seen[errors_v.index(max(errors_v))].reasons
     assert max(v for v, now in zip(errors_v, rig.seen, strict=True) if now.charge_fet) < 0.003
+
+
+def test_the_wire_test_can_be_turned_off_for_a_ladder_with_a_warning():
+    rig = Supervised(limits={"test_wires": False})
+    assert not any(rig.watch(5, lambda: rig.pack.balancing))
+    assert (rig.fets, "test_wires" in rig.logged("warning", "limits")[0].message) == (CLOSED, True)
+    rig.pack.open_sense_wire(10)
+    rig.supervisor.reload(Limits.preset("nmc"))
+    assert rig.run(3).faults == ("open_wire",)
 
 
 def test_an_empty_unequal_lfp_pack_is_no_open_wire_and_charges_again():
