@@ -21,7 +21,8 @@ gc.set_threshold(50_000)
 
 def pytest_configure(config):
     config.addinivalue_line(
-        "markers", "slow: waits in real time, starts a process or runs the manual's examples"
+        "markers",
+        "slow: waits in real time, starts a process, runs an example or simulates at length",
     )
 
 

@@ -283,6 +283,7 @@ def test_answers_are_in_the_questions_unit_unless_they_name_one(text, volts):
     assert parse_amount(text, "mV") == pytest.approx(volts)
 
 
+@pytest.mark.slow
 def test_simulated_boards_meet_tis_figures_only_once_corrected(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2])
     from benchmarks.bench_calibration import LIMITS_PERCENT, worst_errors
@@ -293,6 +294,7 @@ def test_simulated_boards_meet_tis_figures_only_once_corrected(monkeypatch):
     assert errors["TIDA-03050 at 50 C", False] == pytest.approx([0.24, 0.24], abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_real_rig_that_was_copied_without_its_calibration_is_noticed(packhal, folder):
     rig = init_rig(folder, "ftdi", ["tida00449"])
     from_table(packhal, "current (A),voltage (mV)\n0,0\n10,5.2\n", "tida00449.shunt")

@@ -79,6 +79,7 @@ def check_service(record, boards, chosen):
         assert insulation["r_pos_ohm"] == pytest.approx(800e3, rel=0.02), insulation["reason"]
 
 
+@pytest.mark.slow
 @each_choice
 @each_host
 def test_doctor_read_capture_and_safe(tmp_path, host, chosen):
@@ -139,6 +140,7 @@ def test_a_wrong_polarity_of_an_enable_line_is_refused_too(tmp_path):
         assert (status, "active_low" in err, boards.a_switch_has_closed) == (2, True, False)
 
 
+@pytest.mark.slow
 def test_run_on_ftdi_outlives_an_unplugged_adapter(tmp_path):
     chosen = ("tida00449", "tida03050", "tida01513")
     rig = init_rig(tmp_path, "ftdi", chosen)

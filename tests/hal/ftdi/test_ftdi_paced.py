@@ -31,6 +31,7 @@ def losses_and_gaps(blocks):
     return {int(index) + 1: int(steps[index]) - 1 for index in np.flatnonzero(steps != 1)}, gaps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("chip", "pause_s", "assumed"),
     [

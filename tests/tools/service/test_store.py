@@ -338,6 +338,7 @@ def record(tmp_path):
     return serve("demo", tmp_path / "source.db", 4).records[-1]
 
 
+@pytest.mark.slow
 def test_old_samples_are_thinned_under_the_cap_whatever_the_wall_clock_does(store, record):
     def wall_s(second):
         return second + (0, 3e9, -1e9, 0)[second // 5000]

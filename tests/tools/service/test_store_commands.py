@@ -139,6 +139,7 @@ def test_bdf_is_a_file_a_cell_and_passes_the_formats_own_validator(past, demo, p
     assert report["time_stats"]["monotonic"]
 
 
+@pytest.mark.slow
 def test_a_rig_without_cells_is_exported_and_drawn_too(store, packhal, tmp_path):
     serve("demo-hv", store, 5)
     last = table(packhal("export", "--store", store).out)[-1]
@@ -150,6 +151,7 @@ def test_a_rig_without_cells_is_exported_and_drawn_too(store, packhal, tmp_path)
     assert "Insulation" in (tmp_path / "a.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_plot_spans_restarts_names_its_trips_and_says_that_it_is_simulated(
     past, packhal, tmp_path
 ):
