@@ -92,21 +92,6 @@ class PackManager:
         if fet_sensor or not self.link.controls:
             protection.set_rules([table.fet_sensor_rule()])
 
-    def read(self) -> PackReadings | None:
-        return self.link.read()
-
-    @property
-    def controls_fets(self) -> bool:
-        return self.link.controls
-
-    @property
-    def failed_cycles(self) -> int:
-        return self.link.failed_cycles
-
-    @property
-    def missed_samples(self) -> int:
-        return self.link.missed_samples
-
     def measure(
         self, time_s: float, own: PackReadings | None, probes: ProbeReadings
     ) -> PackMeasurement:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 from packhal.bms.balancing import BalancingSettings
 from packhal.bms.battery import BatteryLimits, BatteryManager
@@ -19,20 +19,20 @@ from packhal.bms.contactors.manager import (
 )
 from packhal.bms.contactors.stopping import OrderlyStop
 from packhal.bms.events import Event, EventKind
-from packhal.bms.gauge import five_step_level
 from packhal.bms.heartbeat import Heartbeat
-from packhal.bms.insulation import InsulationMonitor, InsulationResult
+from packhal.bms.insulation import InsulationMonitor
 from packhal.bms.insulation_alarm import InsulationAlarm
 from packhal.bms.limit_changes import changes, levels
 from packhal.bms.pack import Pack
-from packhal.bms.pack_manager import PackManager, PackMeasurement, PackOutcome
-from packhal.bms.plausibility.comparison import CurrentComparison, Source, VoltageComparison
+from packhal.bms.pack_manager import PackManager
 from packhal.bms.probes import Jobs, Probe, ProbeReadings, Probes, Role
 from packhal.bms.protection import Limits, table
 from packhal.bms.protection.engine import Protection, Verdict
 from packhal.bms.protection.evidence import Evidence, Quantities, condition
 from packhal.bms.protection.rule import Opens
-from packhal.bms.snapshot import NO_ESTIMATE, Snapshot
+from packhal.bms.report import Measurement, Outcome, Reporter
+from packhal.bms.snapshot import Snapshot
+from packhal.bms.sources import Sources
 from packhal.drivers.contactors import Contactors
 from packhal.hal import ConfigError, OutputPin, Scheduler
 
@@ -41,37 +41,10 @@ __all__ = ["Supervisor"]
 # Shorter than the monitor's 250 ms by more than its clock error and a read, so no sample is lost.
 CYCLE_S = 0.2
 _STATE_VERSION = 1
-_CURRENT_OFFSET_A = 1.0
 _WELD_JUDGED_WITHIN_S = 3.0
-# Above this the cables' drop may part the bus's voltage from the battery's.
-_BUS_COMPARED_BELOW_A = 100.0
 _DIRECTIONS = {"charge": Opens.CHARGE, "discharge": Opens.DISCHARGE}
 
 Direction = Literal["charge", "discharge"]
-
-
-class _Measurement(NamedTuple):
-    pack: PackMeasurement | None
-    probes: ProbeReadings
-    insulation: InsulationResult | None
-    pack_v: float | None
-    current_a: float | None
-    reasons: dict[str, str]
-    evidence: Evidence
-
-
-class _Outcome(NamedTuple):
-    pack: PackOutcome | None
-    contactors: ContactorOutcome | None
-
-    def action(self, opens: Opens) -> str:
-        """What has been read back of the switches that stop these directions."""
-        fets = self.pack.actions.get(opens) if self.pack else None
-        if not (opens and self.contactors):
-            return fets or "alarm only"
-        if contactors := self.contactors.action:
-            return f"{fets}; {contactors}" if fets else contactors
-        return fets or "current limit set to zero; the contactors open unless it is obeyed"
 
 
 class Supervisor:
@@ -99,15 +72,12 @@ class Supervisor:
         self._clock = clock
         self._epoch_s = clock.now() if epoch_s is None else epoch_s
         self._pack = pack
-        self._pending: list[Event] = []
         self._switched_off = Opens.NONE
-        self._just_switched_off: list[tuple[str, Opens]] = []
         self._protection = Protection()
         self._jobs = Jobs(clock)
         self._probes, self._probe_list = Probes(probes), probes
         self._insulation = InsulationAlarm(insulation) if insulation else None
-        self._voltages = VoltageComparison()
-        self._currents = CurrentComparison(_CURRENT_OFFSET_A)
+        self._sources = Sources()
         self._stopping = False
         self._contactor_settings = settings = contactor_settings or ContactorSettings()
         self._manager = self._contactors = self._heartbeat = None
@@ -115,7 +85,7 @@ class Supervisor:
             fet_sensor = Role.FET_TEMPERATURE in self._probes.roles
             self._manager = PackManager(pack, clock, self._protection, fet_sensor)
         self._protection.set_rules(table.probe_rules(probes))
-        self._can_open = bool(contactors or (self._manager and self._manager.controls_fets))
+        self._can_open = bool(contactors or (self._manager and self._manager.link.controls))
         self._battery = BatteryManager(
             self._protection, self._probes.roles, has_cells=bool(pack), can_open=self._can_open
         )
@@ -132,6 +102,8 @@ class Supervisor:
             self._contactors = ContactorManager(contactors, settings, self._protection, pack)
         if heartbeat is not None:
             self._heartbeat = Heartbeat(heartbeat, self._protection, self._can_open)
+        link = self._manager.link if self._manager else None
+        self._reporter = Reporter(self._protection, self._battery, link, self._heartbeat)
         self.final_events: tuple[Event, ...] = ()
         """After the `with` block: a warning for whatever had to be left on."""
 
@@ -188,7 +160,8 @@ class Supervisor:
         outcome = self._act(measurement, verdict)
         if self._heartbeat is not None:
             self._heartbeat.beat(verdict, measurement.current_a, self._trouble(outcome))
-        return self._report(measurement, verdict, outcome)
+        stops = self._stops(verdict, outcome.contactors)
+        return self._reporter.report(measurement, verdict, outcome, stops)
 
     def clear(self, fault: str | None = None) -> tuple[str, ...]:
         """Release a latched fault, or all, and return their names. Each still has to recover.
@@ -196,7 +169,7 @@ class Supervisor:
         A short or an overcurrent gets one retry even into a load that is still wired.
         """
         events = self._protection.release(self._time_s, fault)
-        self._pending += events
+        self._reporter.pending += events
         if self._manager is not None:
             self._manager.retest_wires()
             for event in events:
@@ -212,7 +185,7 @@ class Supervisor:
         if not self._can_open:
             raise ConfigError("this rig has no FET or contactor that packhal could open")
         self._switched_off |= directions
-        self._just_switched_off.append((f"{name} switched off on request", directions))
+        self._reporter.switched_off.append((f"{name} switched off on request", directions))
 
     def on(self, direction: Direction | None = None) -> None:
         """Undo `off`. Protection then decides as ever, so this closes nothing by itself."""
@@ -280,7 +253,7 @@ class Supervisor:
         self._protection.restore(state["faults"], self._can_open)
         if changed := changes(state.get("limits"), self._levels):
             message = f"not those of the run before: {changed}"
-            self._pending.append(Event(self._time_s, EventKind.WARNING, "limits", message))
+            self._note("limits", message, EventKind.WARNING)
         if not isinstance(off := state.get("off", []), list):
             raise ConfigError("the saved state of what is switched off is damaged")
         for name, way in _DIRECTIONS.items():
@@ -298,8 +271,7 @@ class Supervisor:
             try:
                 self._pack.gauge.restore(state["gauge"])
             except ConfigError as error:
-                message = f"starting afresh: {error}"
-                self._pending.append(Event(self._time_s, EventKind.WARNING, "gauge", message))
+                self._note("gauge", f"starting afresh: {error}", EventKind.WARNING)
 
     @property
     def _time_s(self) -> float:
@@ -313,16 +285,16 @@ class Supervisor:
             self._clock.sleep(next_s - now_s)
         return due
 
-    def _note(self, cause: str, message: str) -> None:
-        self._pending.append(Event(self._time_s, EventKind.INFO, cause, message))
+    def _note(self, cause: str, message: str, kind: EventKind = EventKind.INFO) -> None:
+        self._reporter.pending.append(Event(self._time_s, kind, cause, message))
 
     def _shut_pack_down(self) -> None:
         if self._manager is not None and (left_on := self._manager.shut_down()):
             self.final_events = (Event(self._time_s, EventKind.WARNING, "exit", left_on),)
 
-    def _measure(self) -> _Measurement:
+    def _measure(self) -> Measurement:
         manager = self._manager
-        readings = manager.read() if manager else None
+        readings = manager.link.read() if manager else None
         now_s = self._clock.now() if readings is None else readings.time_s
         time_s = now_s - self._epoch_s
         probes = self._probes.collect(now_s)
@@ -341,8 +313,11 @@ class Supervisor:
             pack_v = current_a = None
         else:
             pack_v, current_a = pack.readings.pack_v, pack.readings.current_a
-        quantities |= self._compare(time_s, pack, probes, insulation, current_a)
         contactors = self._contactors
+        closed = contactors is not None and contactors.closed
+        quantities |= self._sources.compare(time_s, pack, probes, insulation, current_a, closed)
+        for news in self._sources.news():
+            self._reporter.pending.append(Event(time_s, EventKind.WARNING, "voltage", news))
         precharging = contactors is not None and contactors.precharging
         quantities |= self._battery.measure(pack_v, current_a, probes, precharging)
         if contactors is not None:
@@ -351,58 +326,21 @@ class Supervisor:
         if self._heartbeat is not None:
             quantities["heartbeat"] = condition(self._heartbeat.problem)
         evidence = replace(evidence, quantities=quantities | evidence.quantities)
-        return _Measurement(pack, probes, insulation, pack_v, current_a, reasons, evidence)
+        return Measurement(pack, probes, insulation, pack_v, current_a, reasons, evidence)
 
-    def _compare(
-        self,
-        time_s: float,
-        pack: PackMeasurement | None,
-        probes: ProbeReadings,
-        insulation: InsulationResult | None,
-        current_a: float | None,
-    ) -> Quantities:
-        """The sources of the voltage, and without a pack those of the current."""
-
-        def sources(*roles: Role) -> list[Source]:
-            names = (name for role in roles for name in probes.roles.get(role, ()))
-            return [Source(name, probes.values[name]) for name in names]
-
-        quantities = dict.fromkeys(("voltage_mismatch", "current_mismatch"), condition(None))
-        if not probes.roles and insulation is None:
-            return quantities
-        voltages = sources(Role.VOLTAGE)
-        if pack is not None:
-            # Outside the FETs, a sensor sees the pack only while both are closed.
-            cells_v = pack.findings.cells_v if pack.findings else None
-            connected = cells_v and pack.readings and all(pack.readings.fets)
-            total_v = sum(cells_v) if cells_v and connected else None
-            voltages.insert(0, Source("the sum of the cells", total_v))
-        elif currents := sources(Role.CURRENT, Role.SECOND_CURRENT):
-            found = self._currents.update(time_s, currents[0], currents[1:], disconnected=False)
-            quantities["current_mismatch"] = found.mismatch
-        closed = self._contactors is not None and self._contactors.closed
-        if closed and abs(current_a or 0.0) < _BUS_COMPARED_BELOW_A:
-            voltages += sources(Role.BUS_VOLTAGE)
-        if insulation is not None:
-            voltages.append(Source("the insulation bridge", insulation.battery_v, 0.05, 8, False))
-        if voltages:
-            mismatch = self._voltages.update(time_s, voltages[0], voltages[1:], current_a)
-            quantities["voltage_mismatch"] = mismatch
-        return quantities
-
-    def _act(self, measurement: _Measurement, verdict: Verdict) -> _Outcome:
+    def _act(self, measurement: Measurement, verdict: Verdict) -> Outcome:
         holds, contactors, pack = self._held_off(), self._contactors, None
         if contactors is not None:
             holds = {**contactors.plan(verdict, self._switched_off, self._stopping), **holds}
         if self._manager is not None and measurement.pack is not None:
             pack = self._manager.act(measurement.pack, verdict, holds)
-        return _Outcome(pack, contactors.act(verdict.evidence.time_s) if contactors else None)
+        return Outcome(pack, contactors.act(verdict.evidence.time_s) if contactors else None)
 
     def _held_off(self) -> dict[Opens, str]:
         off = self._switched_off
         return {way: SWITCHED_OFF for way in _DIRECTIONS.values() if way & off} if off else {}
 
-    def _trouble(self, outcome: _Outcome) -> str | None:
+    def _trouble(self, outcome: Outcome) -> str | None:
         """Why this cycle could not measure, or could not carry out what it decided."""
         if outcome.pack is not None and outcome.pack.fets is None:
             return "the cell monitor does not answer"
@@ -416,70 +354,6 @@ class Supervisor:
         if why is None and contactors is not None and contactors.reason is not None:
             why = "protection" if verdict.tripped(Opens.BOTH) else "contactors"
         return (dict.fromkeys(_DIRECTIONS.values(), why) if why else {}) | self._held_off()
-
-    def _report(self, measurement: _Measurement, verdict: Verdict, whole: _Outcome) -> Snapshot:
-        outcome, contactors = whole
-        pack, manager, time_s = measurement.pack, self._manager, verdict.evidence.time_s
-        readings = pack and pack.readings
-        cells_v = readings.cells_v if readings else None
-        charge_fet, discharge_fet = (outcome and outcome.fets) or (None, None)
-        reasons = measurement.reasons | (outcome.reasons if outcome else {})
-        if contactors is not None and contactors.reason is not None:
-            reasons["contactors"] = contactors.reason
-        if self._heartbeat is not None and self._heartbeat.problem is not None:
-            reasons["heartbeat"] = self._heartbeat.problem
-        for fault in verdict.active:
-            reasons[fault.rule.name] = f"Tripped on: {fault.reason}. Recovery: {fault.waiting_for}"
-        events, self._pending = self._pending, []
-        events += [Event(time_s, EventKind.WARNING, "voltage", n) for n in self._voltages.news()]
-        events += outcome.events if outcome else ()
-        events += [self._with_action(event, whole) for event in verdict.events]
-        while self._just_switched_off:
-            message, opens = self._just_switched_off.pop(0)
-            action = whole.action(opens)
-            events.append(Event(time_s, EventKind.INFO, "operator", message, action=action))
-        events += contactors.events if contactors else ()
-        pack_v, stops = measurement.pack_v, self._stops(verdict, contactors)
-        return Snapshot(
-            time_s=time_s,
-            cells_v=cells_v,
-            pack_v=pack_v,
-            current_a=measurement.current_a,
-            temperatures_c=readings.temperatures_c if readings else (),
-            fet_temperature_c=(
-                pack.fet_temperature_c if pack else measurement.probes.first(Role.FET_TEMPERATURE)
-            ),
-            charge_fet=charge_fet,
-            discharge_fet=discharge_fet,
-            contactors=contactors.state if contactors else None,
-            balancing=outcome.balancing if outcome else (),
-            faults=tuple(fault.rule.name for fault in verdict.active),
-            latched=tuple(fault.rule.name for fault in verdict.active if fault.latched),
-            warnings=verdict.warnings,
-            reasons=reasons,
-            charge=outcome.charge if outcome else NO_ESTIMATE,
-            level=five_step_level(pack_v, len(cells_v)) if cells_v and pack_v is not None else None,
-            limits=self._battery.advise(verdict, pack_v, outcome and outcome.limits, stops),
-            charge_limit_v=self._battery.charge_v(outcome and outcome.charge_limit_v),
-            insulation=measurement.insulation,
-            sensors=measurement.probes.values,
-            failed_cycles=manager.failed_cycles if manager else 0,
-            missed_samples=manager.missed_samples if manager else 0,
-            events=tuple(events),
-        )
-
-    def _with_action(self, event: Event, outcome: _Outcome) -> Event:
-        """A trip tells what was done about it only now that this has been read back."""
-        if event.kind not in (EventKind.TRIP, EventKind.LATCH):
-            return event
-        opens = self._protection.rule(event.cause).opens
-        action, contactors = outcome.action(opens), outcome.contactors
-        if event.cause == "fet_stuck":
-            stuck = "both FETs were switched off, but one still conducts"
-            action = action.replace("both FETs opened", stuck)
-        elif contactors and not opens and event.cause in (contactors.reason or ""):
-            action = contactors.action or "current limits set to zero, and then the contactors open"
-        return replace(event, action=action)
 
 
 def _directions(direction: Direction | None) -> tuple[Opens, str]:
