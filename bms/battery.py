@@ -30,6 +30,7 @@ _OVERCURRENT_FACTOR = 3.0
 _RISE_S = 10.0
 # It outlasts the first conversions after a start.
 _SENSOR_DELAY_S = 3.0
+_SLOW_BRIDGE = "; an insulation bridge is too slow for that, so add a TIPD201 or an ADC's channel"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -100,6 +101,23 @@ class BatteryLimits:
         return bool(self.charge_current_a or self.discharge_current_a or self.overcurrent_a)
 
 
+def advised_window_v(limits: BatteryLimits) -> tuple[float, float]:
+    """The voltages that a load and a charger should keep between."""
+    low_v, high_v = limits.battery_min_v or 0.0, limits.battery_max_v or math.inf
+    return low_v * (1 + _ADVISED), high_v * (1 - _ADVISED)
+
+
+def check_overlap(limits: BatteryLimits, lowest_v: float, highest_v: float) -> None:
+    """Against the window that the cells' own limits leave the whole pack."""
+    low_v, high_v = advised_window_v(limits)
+    if high_v <= lowest_v or low_v >= highest_v:
+        key = "battery_max_v" if high_v <= lowest_v else "battery_min_v"
+        raise ConfigError(
+            f"{key} ({getattr(limits, key):g}) leaves no voltage to work at: these cells are used "
+            f"from {lowest_v:.1f} V to {highest_v:.1f} V together, so check it and pack.cells"
+        )
+
+
 def check_measured(limits: BatteryLimits, roles: Collection[Role | None]) -> None:
     """A limit that nothing measures would protect nothing."""
     for role, needed in (
@@ -109,6 +127,7 @@ def check_measured(limits: BatteryLimits, roles: Collection[Role | None]) -> Non
         if needed and role not in roles:
             raise ConfigError(
                 f'limits: no reading of this rig has the role "{role}" to hold them to'
+                + (_SLOW_BRIDGE if role is Role.VOLTAGE else "")
             )
 
 
@@ -266,9 +285,9 @@ class BatteryManager:
         return found
 
     def charge_v(self, cells_allow_v: float | None) -> float | None:
-        if (most_v := self._limits.battery_max_v) is None:
+        if self._limits.battery_max_v is None:
             return cells_allow_v
-        return min(most_v * (1 - _ADVISED), cells_allow_v or math.inf)
+        return min(advised_window_v(self._limits)[1], cells_allow_v or math.inf)
 
     def advise(
         self,

@@ -74,7 +74,7 @@ def welded_contact(world: World, draw: Random) -> Iterator[None]:
 
 def dead_coil(world: World, draw: Random, name: str | None = None) -> Iterator[None]:
     """For longer than a cycle: no host can stop a contact that falls and closes again sooner."""
-    name = name or _checkable(world, draw, *["precharge"] * ("ads7950" in world.rig))
+    name = name or _checkable(world, draw, *["precharge"] * (not world.monitor))
     with condition(world, "coil_dead", lingers_s=_UNSEEN_S):
         world.contactors.break_coil(name)
         yield

@@ -40,6 +40,7 @@ _ALONE: dict[str, tuple[float, Disturbance | None, tuple[Disturbance, ...]]] = {
     "contact_welded": (5, _OBEYING, (contactors.welded_contact, contactors.open_interlock)),
     "coil_dead": (4, _OBEYING, (partial(contactors.dead_coil, name="positive"),)),
 }
+_UNTIMED = ("stop", "stop_without_feedback", "dead_precharge", "dead_negative")
 _ANY_RIG = (
     Choice(host.crash, 3, 0, "host"),
     Choice(host.restart, 4, 0, "host"),
@@ -69,7 +70,7 @@ _CHOICES = {
 
 
 def cases() -> Iterator[str]:
-    yield from (f"{name}/{seed}" for name in (*_ALONE, "stop") for seed in range(_PHASES))
+    yield from (f"{name}/{seed}" for name in (*_ALONE, *_UNTIMED) for seed in range(_PHASES))
     yield from (f"random/{seed}" for seed in range(_RANDOM))
 
 
@@ -89,6 +90,8 @@ def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
         )
         steps = _alone(name, draw)
     rig = rigs.contactor_rig(kind, seed=int(seed))
+    if name == "stop_without_feedback":
+        del rig["contactors"]["feedback"]
     if log is not None:
         log(str(rig))
     verdict = play(Scenario(rig, steps, end_s(steps), seed=int(seed)), log=log)
@@ -98,8 +101,10 @@ def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
 
 
 def _alone(name: str, draw: Random) -> list[Step]:
-    if name == "stop":
+    if name.startswith("stop"):
         return [Step(0, 24, _OBEYING), Step(draw.uniform(18, 20), 0, host.restart)]
+    if name in _UNTIMED:
+        return [Step(0, 6, partial(contactors.dead_coil, name=name.removeprefix("dead_")))]
     at_s = draw.uniform(7, 9)
     lasts_s, load, disturbances = _ALONE[name]
     steps = [Step(at_s, lasts_s, disturbance) for disturbance in disturbances]

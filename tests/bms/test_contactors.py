@@ -467,7 +467,7 @@ def test_lost_coil_lines_stop_the_heartbeat_and_give_no_false_word(switched):
     assert rig.run(30).contactors == "closed"
 
 
-MISHAPS = {
+DISTURBANCES = {
     "short": lambda rig: rig.fake.short_bus(0.3),
     "no short": lambda rig: rig.fake.short_bus(None),
     "interlock": lambda rig: rig.fake.interlock.write(not rig.fake.interlock.read()),
@@ -481,12 +481,12 @@ MISHAPS = {
 
 
 @settings(max_examples=25)
-@given(st.lists(st.tuples(st.sampled_from(list(MISHAPS)), st.sampled_from([0, 0.6, 1.6, 4]))))
-def test_no_order_of_mishaps_burns_the_resistor_or_skips_the_precharge(steps):
+@given(st.lists(st.tuples(st.sampled_from(list(DISTURBANCES)), st.sampled_from([0, 0.6, 1.6, 4]))))
+def test_no_order_of_disturbances_burns_the_resistor_or_skips_the_precharge(steps):
     rig = Switched(retry_delay_s=1, precharge_ohm=100, precharge_j=2000, fake={"make_a": 1e4})
     try:
         for name, wait_s in steps:
-            MISHAPS[name](rig)
+            DISTURBANCES[name](rig)
             assert rig.run(wait_s).contactors != "open" or not rig.fake.connected or not wait_s
     finally:
         rig.end(SystemExit)

@@ -21,6 +21,7 @@ sys.exit(main(sys.argv[1:]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["SIGKILL", "SIGSTOP", "SIGUSR1", "SIGTERM"])
 def test_they_open_and_the_heartbeat_stops(packhal, tmp_path, record_property, end):
     rig = tmp_path / "rig.toml"

@@ -109,11 +109,12 @@ def _mqtt(service: "Service") -> "list[Output]":
 
 
 def _inverter(service: "Service") -> "list[Output]":
+    from packhal.bms.battery import BatteryLimits
     from packhal.bms.protection import Limits
     from packhal.tools.rig.inverter import open_inverter
 
-    def limits() -> Limits:
-        return Limits(**dict(service.info.limits or {}))
+    def limits() -> tuple[Limits, BatteryLimits]:
+        return Limits(**dict(service.info.limits or {})), service.settings.battery_limits()
 
     if service.rig.loaded.settings.inverter is None:
         return []

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple, Self
 
+from packhal.bms.battery import BatteryLimits, advised_window_v
 from packhal.bms.protection.settings import Limits, cell_window
 from packhal.bms.snapshot import Record
 from packhal.tools.boards.settings import PackTable
@@ -32,7 +33,9 @@ class Alarm(Enum):
 _ALARMS = {
     "overvoltage": Alarm.HIGH_VOLTAGE,
     "cell_overcharged": Alarm.HIGH_VOLTAGE,
+    "battery_overvoltage": Alarm.HIGH_VOLTAGE,
     "undervoltage": Alarm.LOW_VOLTAGE,
+    "battery_undervoltage": Alarm.LOW_VOLTAGE,
     "cell_overdischarged": Alarm.LOW_VOLTAGE,
     "deep_discharge": Alarm.LOW_VOLTAGE,
     "discharge_hot": Alarm.HOT,
@@ -58,8 +61,9 @@ class Ratings(NamedTuple):
     discharge_v: float
 
     @classmethod
-    def of(cls, pack: PackTable, limits: Limits) -> Self:
-        return cls(pack.capacity_ah, pack.cells * cell_window(limits).discharge_v)
+    def of(cls, pack: PackTable, limits: Limits, battery: BatteryLimits) -> Self:
+        cells_v = pack.cells * cell_window(limits).discharge_v
+        return cls(pack.capacity_ah, max(cells_v, advised_window_v(battery)[0]))
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

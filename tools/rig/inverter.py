@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+from packhal.bms.battery import BatteryLimits
 from packhal.bms.protection import Limits
 from packhal.fakes.inverter import FakeInverter
 from packhal.fakes.pack import FakePack
@@ -28,14 +29,16 @@ def check_inverter(settings: RigFile) -> None:
     check_library(table)
 
 
-def open_inverter(rig: Rig, limits: Callable[[], Limits], report: Report) -> InverterOutput:
+def open_inverter(
+    rig: Rig, limits: Callable[[], tuple[Limits, BatteryLimits]], report: Report
+) -> InverterOutput:
     """`limits` gives those in force, which a reload may change."""
     table, pack = rig.loaded.settings.inverter, rig.loaded.settings.pack
     assert table is not None
     assert pack is not None
 
     def ratings() -> Ratings:
-        return Ratings.of(pack, limits())
+        return Ratings.of(pack, *limits())
 
     check_inverter(rig.loaded.settings)
     if not table.simulated:

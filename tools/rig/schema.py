@@ -6,7 +6,9 @@ from typing import Annotated, Any, ClassVar, Literal, Self, cast
 
 from pydantic import Field, create_model, model_validator
 
+from packhal.bms.battery import check_overlap
 from packhal.bms.protection import Limits
+from packhal.bms.protection.settings import cell_window
 from packhal.hal import ConfigError
 from packhal.tools.boards import BUILT_IN_BOARDS
 from packhal.tools.boards.board import AnyBoard, OpenRig
@@ -147,7 +149,10 @@ class RigFile(RigSettings):
         if sensor not in (None, *self.boards, *monitor_names()):
             raise ValueError(f"pack.current_sensor: the rig has no [{sensor:.60}]")
         with under_key("limits"):
-            self.pack_limits()
+            window, cells = cell_window(self.pack_limits()), self.pack.cells
+            check_overlap(
+                self.battery_limits(), cells * window.discharge_v, cells * window.charge_v
+            )
         with under_key("balancing"):
             self.balancing_settings()
         with under_key("charging"):

@@ -13,6 +13,7 @@ from packhal.bms.snapshot import Record
 from packhal.hal import PackhalError
 from packhal.tools.rig import Rig
 from packhal.tools.rig.demo import SimulatedFaults, play_script
+from packhal.tools.rig.schema import RigFile
 from packhal.tools.service.event_queue import EventQueue, WallClock
 from packhal.tools.service.persistence import Persistence
 from packhal.tools.service.request_handler import LOCAL, RequestHandler
@@ -73,6 +74,11 @@ class Service:
         self._cycles, self._time_s = 0, 0.0
         self._store_trouble: str | None = None
         self._error: BaseException | None = None
+
+    @property
+    def settings(self) -> RigFile:
+        """The rig file's, with whatever a reload has taken."""
+        return self._requests.settings
 
     def stop(self, reason: str, error: BaseException | None = None) -> None:
         """Ask to stop, from any thread or a signal handler. `run` then raises `error`."""

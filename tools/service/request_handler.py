@@ -42,7 +42,7 @@ class RequestHandler:
         self.new_limits: Limits | None = None
         """Those that the last reload took."""
         self._rig = rig
-        self._settings = rig.loaded.settings
+        self.settings = rig.loaded.settings
         self._path = rig.loaded.path and rig.loaded.path.absolute()
         self._supervisor = supervisor
         self._events = events
@@ -115,14 +115,14 @@ class RequestHandler:
             self._files_read.append((pending, error))
 
     def _reload(self, file: RigFile) -> Answer:
-        keys = list(_changed_keys(self._settings, file))
+        keys = list(_changed_keys(self.settings, file))
         if other := [key for key in keys if key in _DEFINE_THE_PACK]:
             raise ConfigError(f"{other[0]} is not that of the running pack, which takes a restart")
         kept = given(file.limits)
-        refuse_removal([f"limits.{key}" for key in given(self._settings.limits) if key not in kept])
-        tables = _RELOADED_TABLES if self._settings.pack else ("limits",)
+        refuse_removal([f"limits.{key}" for key in given(self.settings.limits) if key not in kept])
+        tables = _RELOADED_TABLES if self.settings.pack else ("limits",)
         taken = [key for key in keys if key.partition(".")[0] in tables]
-        settings = self._settings.model_copy(update={name: getattr(file, name) for name in tables})
+        settings = self.settings.model_copy(update={name: getattr(file, name) for name in tables})
         if taken and (monitor := monitor_of(settings.parts(self._rig))):
             limits = monitor.limits()
             self._supervisor.reload(
@@ -134,7 +134,7 @@ class RequestHandler:
             self.new_limits = limits
         elif taken:
             self._supervisor.reload(battery=settings.battery_limits())
-        self._settings = settings
+        self.settings = settings
         said = [f"{key} (removed)" if attrgetter(key)(file) is None else key for key in taken]
         note = f"read {self._path}: " + (f"took {', '.join(said)}" if said else "no limit is new")
         if later := [key for key in keys if key not in taken]:

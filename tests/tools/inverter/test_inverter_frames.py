@@ -56,6 +56,8 @@ def test_sma_gets_only_its_own_frames_and_every_alarm_cleared():
     [
         ("overvoltage", "02 00", "A6 AA AA 02"),
         ("undervoltage", "04 00", "9A AA AA 02"),
+        ("battery_overvoltage", "02 00", "A6 AA AA 02"),
+        ("battery_undervoltage", "04 00", "9A AA AA 02"),
         ("discharge_hot", "08 00", "6A AA AA 02"),
         ("discharge_cold", "10 00", "AA A9 AA 02"),
         ("charge_hot", "08 00", "AA A6 AA 02"),

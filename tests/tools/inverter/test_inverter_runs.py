@@ -20,6 +20,7 @@ from packhal.tools.inverter.table import InverterTable
 from support.inverter import SlcanAdapter, inverter_rig
 from support.service import started
 from support.waiting import wait_until
+from support.wired_rigs import edit_rig
 
 
 @pytest.fixture
@@ -46,6 +47,7 @@ def slcan_port(adapter):
     return closing(CanPort(table))
 
 
+@pytest.mark.slow
 def test_run_waits_for_its_adapter_commands_the_inverter_and_ends_on_zero(
     packhal, tmp_path, adapter
 ):
@@ -61,6 +63,23 @@ def test_run_waits_for_its_adapter_commands_the_inverter_and_ends_on_zero(
     assert {key for key, _ in adapter.frames} == {0x351, 0x355, 0x356, 0x359, 0x35C, 0x35E}
     assert adapter.orders[-1][1:] == (0, 0, 41.2)
     assert adapter.frames[-1] == (0x35C, b"\0\0")
+
+
+def test_the_batterys_lowest_voltage_reaches_the_inverter(packhal, tmp_path, mocker):
+    rig = inverter_rig(packhal, tmp_path)
+    edit_rig(rig, "[limits]", "[limits]\nbattery_min_v = 48")
+    send = mocker.spy(FakeInverter, "send")
+    assert packhal("run", rig, "--speed", "max", "--for", 2).status == 0
+    orders = [decode_order(call.args[2]) for call in send.call_args_list if call.args[1] == 0x351]
+    assert {order.discharge_v for order in orders} == {48.4}
+
+
+@pytest.mark.parametrize("limit", ["battery_max_v = 40", "battery_min_v = 56"])
+def test_a_battery_limit_that_contradicts_the_cells_is_refused(packhal, tmp_path, limit):
+    rig = inverter_rig(packhal, tmp_path)
+    edit_rig(rig, "[limits]", f"[limits]\n{limit}")
+    outcome = packhal("run", rig, "--for", 1)
+    assert (outcome.status, "leaves no voltage to work at" in outcome.err) == (2, True)
 
 
 @pytest.mark.parametrize(("protocol", "current_a"), [("pylontech", 5), ("sma", -5)])
