@@ -86,6 +86,13 @@ MUTATIONS = {
         'sensor_rule("temperature_sensor", Opens.NONE',
         ("--case", "reactions/thermistor_lost/0"),
     ),
+    "no-current-passes-for-a-precharge": Mutation(
+        "contact_welded",
+        "bms/contactors/precharge.py",
+        "self._missed(lasted_s, circuit):",
+        "False:",
+        ("--case", "contactors/dead_precharge/1"),
+    ),
     "looking-clears-faults": Mutation(
         "10",
         "drivers/bq769x0/driver.py",

@@ -280,13 +280,14 @@ def test_faults_that_cannot_be_restored_are_an_error(state):
         Supervised().restart(state)
 
 
-def test_a_gauge_state_that_does_not_fit_is_a_warning_and_unknown_faults_are_kept():
+def test_a_gauge_state_that_does_not_fit_is_a_warning_and_an_unknown_latch_holds():
     latched = {"active": True, "latched": True, "trips": 1, "reason": "from another rig"}
     rig = Supervised()
     rig.restart({"version": 1, "faults": {"other": latched}, "gauge": {"version": 99}})
-    assert rig.run(4).faults == ()
+    last = rig.run(4)
+    assert (last.latched, last.charge_fet, last.discharge_fet) == (("other",), False, False)
     assert rig.logged("warning", "gauge")
-    assert rig.supervisor.save()["faults"] == {"other": latched}
+    assert rig.supervisor.save()["faults"]["other"].items() >= latched.items()
 
 
 def test_a_stale_saved_charge_and_a_weak_cell_are_each_told_once(mocker):

@@ -143,7 +143,7 @@ precharge_s = 2  # the longest try: five times the resistor times the load's cap
         )
 
     def validate(self) -> None:
-        highest_v = self.rig_settings.limits.battery_max_v or 0.0
+        highest_v = self.rig_settings.battery_limits().battery_max_v or 0.0
         if self.table.precharge and (why := too_small(self.table.settings(), highest_v)):
             raise ValueError(f"contactors.precharge_j: {why}")
         port = self.table.positive.device
