@@ -331,6 +331,9 @@ class ModelGauge:
             self._checking_saved, self._was_stale, self._display.soc = False, True, None
 
         charge = self._forecast.charge(pack, block.temperature_c)
+        # A pack that still takes a strong current is not full, whatever the filter expects.
+        unfilled = self._full.shortfall(self._display.load.mean) / 2
+        unfilled = clamp(unfilled - charge.room, 0.0, charge.left)
         sigma, depth_sigma = pack.sigmas(charge.cell)
         self._depth = float(mean[layout.depth.start + charge.cell])
         self._depth_sigma = min(depth_sigma, _MAX_SIGMA)
@@ -338,8 +341,8 @@ class ModelGauge:
         self._estimate = self._describe(
             [clamp(soc, 0.0, 1.0) for soc in socs],
             sigma,
-            charge.left * capacity_ah,
-            charge.room * capacity_ah,
+            (charge.left - unfilled) * capacity_ah,
+            (charge.room + unfilled) * capacity_ah,
             charge.mean_v,
             charge.held_back * capacity_ah,
         )
