@@ -172,9 +172,18 @@ def _draw(plot: "Axes", name: str, times: _Values, lines: dict[str, _Values]) ->
 
 def _draw_limits(plot: "Axes", limits: PackLimits) -> None:
     low_v, high_v = plot.get_ylim()
-    for limit_v in (limits.undervoltage_v, limits.overvoltage_v):
+    named = {"undervoltage": limits.undervoltage_v, "overvoltage": limits.overvoltage_v}
+    for name, limit_v in named.items():
         if low_v - _NEAR_LIMIT_V < limit_v < high_v + _NEAR_LIMIT_V:
             plot.axhline(limit_v, color="tab:red", linewidth=0.8, linestyle="--")
+            plot.annotate(
+                f"{name} limit",
+                (0.005, limit_v),
+                xycoords=("axes fraction", "data"),
+                color="tab:red",
+                fontsize="small",
+                va="top" if name == "overvoltage" else "bottom",
+            )
 
 
 def _trips(reader: StoreReader, span: Span, series: _Series) -> list[_Mark]:
