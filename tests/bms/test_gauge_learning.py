@@ -83,6 +83,7 @@ def test_an_unknown_cell_shows_empty_at_its_cut_off_and_is_known_a_cycle_later(h
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_shallow_cycling_without_a_rest_finds_the_offset_and_keeps_the_count(sign):
     bench, gauge = single(FLAT, offset_a=sign * PACK_AH / 200), gauge_for()
     gauge.update(bench.step(0))

@@ -32,6 +32,7 @@ def restarted(gauge, chemistry):
 
 @pytest.mark.parametrize("chemistry", ["nmc", "lfp"])
 @pytest.mark.parametrize("soc", [0.02, 1.0])
+@pytest.mark.slow
 def test_either_end_is_recognised_from_the_first_sample(chemistry, soc):
     bench = Bench(series=3, chemistry=chemistry, soc=soc, soc_spread=0)
     state = gauge_for(chemistry).update(bench.step(0))
@@ -57,6 +58,7 @@ def test_on_the_lfp_plateau_it_admits_doubt_until_the_curve_bends():
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.slow
 def test_days_of_partial_cycling_with_a_biased_sensor_do_not_drift(sign):
     bench = Bench(series=3, gain=1 + 0.01 * sign, offset_a=sign * PACK_AH / 100)
     run = list(cycle_partly(bench, gauge_for(), days=1.5, step_s=60))[10:]

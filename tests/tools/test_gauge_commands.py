@@ -178,6 +178,7 @@ def test_fit_works_from_ordinary_service(packhal, tmp_path):
     assert model.rest_v[100] == pytest.approx(3.72, abs=0.02)
 
 
+@pytest.mark.slow
 def test_fit_reads_a_store(packhal, tmp_path):
     rig, store, out = tmp_path / "rig.toml", tmp_path / "pack.db", tmp_path / "my.json"
     rig.write_text(

@@ -46,7 +46,7 @@ def describe_fit(fit: "Fit") -> str:
         + (f" (slow discharge {fit.discharge.capacity_ah:.3f} Ah)" if fit.discharge else ""),
         f"resistance  {1000 * record['resistance_ohm']:.1f} mOhm in 10 s, at half charge and 25 °C",
         f"hysteresis  {1000 * record['hysteresis_v']:.0f} mV",
-        "fitted at   {:g} to {:g} °C".format(*record["fitted_c"]),
+        f"fitted at   {' to '.join(dict.fromkeys(f'{c:g}' for c in record['fitted_c']))} °C",
     ]
     lines += [f"{1000 * log.rms_error_v:6.1f} mV RMS  {log.name}" for log in fit.logs]
     lines += [f"note: {warning}" for warning in record["warnings"]]
