@@ -177,7 +177,7 @@ def _why_missing(url: Url, adapters: list[Adapter]) -> str:
         if adapter.problem and url.chip in (None, adapter.chip):
             return f"an {adapter.chip.name} is there but cannot be read: {adapter.problem}"
     found = ", ".join(str(adapter.url(1)) for adapter in adapters) or "none"
-    return f"the adapter is not plugged in (found: {found}); check its cable"
+    return f"the adapter is not plugged in (found: {found}); check its cable, and its address"
 
 
 def _why_ambiguous(url: Url, matches: list[Adapter]) -> str:

@@ -47,6 +47,8 @@ def clear(
     names = ", ".join(cleared)
     if not cleared:
         done = "nothing to clear"
+        if running and (record := reader.last_record()) and record.faults:
+            left += f"; waiting to recover: {', '.join(record.faults)} (see `packhal events`)"
     elif running:
         done = f"the service has released {names}, which ends once its cause is gone"
     else:

@@ -84,5 +84,11 @@ def init(
     name = printable(str(file))
     word = f'"{name}"' if " " in name else name
     print(f"Wrote {name}. Read it through, then check the wiring with: packhal doctor {word}")
+    if "tida00449" in boards and not 6 <= cells <= 10:
+        chip = "bq76920" if cells < 6 else "bq76940"
+        print(
+            f"The TIDA-00449 takes only 6 to 10 cells. The file is for a board with a {chip}, "
+            "so set its part, shunt_ohm and fet_rating_a."
+        )
     if to_do:
         print("You have to fill in:", *(f"  {printable(line)}" for line in to_do), sep="\n")

@@ -71,7 +71,7 @@ class RequestHandler:
         for number, (request, since_s) in list(self._switching_off.items()):
             opening = request.argument is None and record.contactors not in (None, "open")
             if not opening or record.time_s > since_s + _CONTACTORS_WITHIN_S:
-                answers[number] = _read_back(record, opening)
+                answers[number] = _read_back(record, request.argument, opening)
                 del self._switching_off[number]
         return answers
 
@@ -143,11 +143,13 @@ class RequestHandler:
         return Answer(tuple(taken), note=note)
 
 
-def _read_back(record: Record, contactors_stuck: bool) -> Answer:
+def _read_back(record: Record, direction: str | None, contactors_stuck: bool) -> Answer:
     fets = {"charge": record.charge_fet, "discharge": record.discharge_fet}
-    found = [
-        f"{name} FET {'closed' if on else 'open'}" for name, on in fets.items() if on is not None
-    ]
+    states = {name: "closed" if on else "open" for name, on in fets.items() if on is not None}
+    other_way = (record.current_a or 0) * (-1 if direction == "charge" else 1) > 0
+    if direction and fets[direction] and other_way:
+        states[direction] += " only while the current flows the other way"
+    found = [f"{name} FET {state}" for name, state in states.items()]
     found += [f"contactors {record.contactors}"] * (record.contactors is not None)
     if contactors_stuck or not found:
         why = "the contactors have not opened" if found else "the FETs cannot be read back"
