@@ -106,8 +106,6 @@ class Precharge:
     def note_inrush(self, circuit: Circuit) -> None:
         """The first readings may be from before the closing, so they can only widen the gap."""
         self._widest = max(self._widest, self._gap(circuit) or 0.0)
-        if self._by_current and self._pulse.seen and self._settings.precharge_ohm:
-            self.gap = min(self._widest, 1.0)
 
     def update(self, time_s: float, circuit: Circuit, resistor: Resistor) -> str | None:
         """Why it has failed, if it has."""

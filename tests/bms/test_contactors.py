@@ -340,6 +340,23 @@ def test_a_resistor_that_one_try_would_burn_is_not_tried(switched, sensors, ohm,
     assert not rig.fake.history
 
 
+@pytest.mark.parametrize("after_s", [0.03, 0.07, 0.15, 0.3])
+def test_a_sensor_lost_early_in_a_try_into_a_short_spares_the_resistor(switched, after_s):
+    rig = switched(400, sensors=BY_CURRENT, **RATED)
+    rig.fake.short_bus(0.01)
+
+    def lose():
+        rig.failing[Role.CURRENT] = failing(BusError("gone"))
+
+    rig.fake.watch(
+        lambda: (
+            "precharge" in rig.fake.closed and rig.clock.call_at(rig.clock.now() + after_s, lose)
+        )
+    )
+    assert "precharge_failed" in rig.run(4.4).faults
+    assert rig.fake.resistor_heat < 0.6
+
+
 def test_a_resistor_that_burns_out_is_not_taken_for_a_charged_bus():
     rig = Switched(sensors=BY_CURRENT, fake={"precharge_ohm": 50, "resistor_j": 500})
     rig.fake.short_bus(0.01)
