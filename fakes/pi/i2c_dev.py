@@ -63,9 +63,11 @@ def ioctl(fd: int | None, request: int, argument: Any) -> int:
 
 
 def _transfer(file: _File, address: int, sent: bytes | None, length: int) -> bytes:
-    device = nodes.I2C.get(file.path, {}).get(address)
+    chips = nodes.I2C.get(file.path, {})
+    device = chips.get(address)
     if device is None:
-        raise nodes.no_answer()
+        taken = ", ".join(f"{at:#04x}" for at in chips) or "none"
+        raise nodes.no_answer(f"fake_pi has no chip at {address:#04x}; {file.path} has {taken}")
     with nodes.kernel_errors():
         if sent is None:
             return device.read(length)

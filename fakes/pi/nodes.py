@@ -29,9 +29,9 @@ def failure(code: int) -> OSError:
     return OSError(code, os.strerror(code))
 
 
-def no_answer() -> OSError:
+def no_answer(advice: str = "") -> OSError:
     """EREMOTEIO, which only Linux defines."""
-    return OSError(121, "Remote I/O error")
+    return OSError(121, f"Remote I/O error ({advice})" if advice else "Remote I/O error")
 
 
 def absent(path: str) -> OSError:

@@ -115,6 +115,12 @@ def test_i2c_faults_are_the_kernels_errors(fake_pi, fake_bq769x0, fault, address
         bus.read_byte_data(address, 0)
 
 
+def test_a_wrong_address_says_what_is_attached(fake_pi, fake_bq769x0):
+    fake_pi.attach_i2c(fake_bq769x0)
+    with SMBus(1) as bus, pytest.raises(OSError, match="no chip at 0x18; /dev/i2c-1 has 0x08"):
+        bus.read_byte_data(0x18, 0)
+
+
 def test_a_wrong_bus_says_what_is_attached(fake_pi, fake_bq769x0):
     fake_pi.attach_i2c(fake_bq769x0)
     for opening in (lambda: SMBus(0), lambda: SpiDev(0, 0)):
