@@ -18,6 +18,9 @@ _LONGEST_READ_S = 2.0
 _JOIN_TIMEOUT_S = 3.0
 _PROMPT_READ_S = 0.5
 
+# The pack and the battery have faults of their own for these, such as `fet_sensor`.
+_OWN_SENSORS = ("cell", "current", "fet", "temperature", "voltage")
+
 
 class Role(StrEnum):
     """What the supervisor uses a probe for, besides reporting it."""
@@ -71,6 +74,11 @@ class Probe:
     def name(self) -> str:
         """Its key in `Snapshot.sensors`."""
         return f"{self.device}_{self.quantity}"
+
+
+def fault_stem(device: str) -> str:
+    """What stands before `_sensor` in the name of the fault for this device's loss."""
+    return f"{device}_probe" if device in _OWN_SENSORS else device
 
 
 class Mailbox(Generic[_Value]):
@@ -144,7 +152,7 @@ class ProbeReadings(NamedTuple):
     """By probe, why it is missing."""
 
     troubles: dict[str, str | None]
-    """By device."""
+    """By the `fault_stem` of each device."""
 
     roles: Mapping[Role, Sequence[str]]
     """The probes that have each role."""
@@ -186,7 +194,7 @@ class Probes:
         values: dict[str, float | None] = {}
         samples: dict[str, list[float]] = {}
         reasons, over_range, overdue = {}, set[str](), set[str]()
-        troubles: dict[str, str | None] = dict.fromkeys(self._devices)
+        troubles: dict[str, str | None] = dict.fromkeys(map(fault_stem, self._devices))
         for device, mailboxes in self._devices.items():
             for name, mailbox in mailboxes.items():
                 value, reason = mailbox.newest(now_s)
@@ -198,7 +206,7 @@ class Probes:
                 if value is not None and not math.isfinite(value):
                     value, reason = None, f"it read {value}"
                 if value is None:
-                    reasons[name] = troubles[device] = reason
+                    reasons[name] = troubles[fault_stem(device)] = reason
                     if mailbox.over_range:
                         over_range.add(name)
                 elif mailbox.overdue(now_s):

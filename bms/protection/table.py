@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from packhal.bms.probes import Probe
+from packhal.bms.probes import Probe, fault_stem
 from packhal.bms.protection.rule import Opens, Rule
 from packhal.bms.protection.settings import Limits, cell_window
 from packhal.drivers.monitor import Alarm, Trips
@@ -74,7 +74,9 @@ def probe_rules(probes: Sequence[Probe]) -> list[Rule]:
     needed = {probe.device for probe in limited}
     rules = [
         sensor_rule(
-            f"{device}_sensor", Opens.BOTH if device in needed else Opens.NONE, _PROBE_TIMEOUT_S
+            f"{fault_stem(device)}_sensor",
+            Opens.BOTH if device in needed else Opens.NONE,
+            _PROBE_TIMEOUT_S,
         )
         for device in dict.fromkeys(probe.device for probe in probes)
     ]

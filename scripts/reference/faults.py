@@ -206,6 +206,8 @@ def page() -> str:
             _rows(insulation),
             "## Other sensors\n",
             "BOARD is a board's table, or `shunt` for the LMT01 on a TIDA-03050. "
+            "A table named `cell`, `current`, `fet`, `temperature` or `voltage` has the fault "
+            "`BOARD_probe_sensor`, since the shorter name is taken. "
             "READING is the name of a reading with "
             "[limits of its own](rig-file.md#sensors). The levels are for a temperature with "
             "`low = 0` and `high = 100`.\n",
