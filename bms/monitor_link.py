@@ -45,6 +45,7 @@ class MonitorLink:
         self._reset: str | None = None
         self._last_sound_s: float | None = None
         self._began_s = 0.0
+        self._unread_since_s = math.inf
         self._current_due_s: float | None = None
         self._awaiting_first_frame = self._actuator is None
         self._notes: list[Note] = []
@@ -72,7 +73,9 @@ class MonitorLink:
             readings = self._pack.monitor.measure()
         except PackhalError as error:
             self._note_failure(error)
+            self._unread_since_s = min(self._unread_since_s, self._began_s)
             return None
+        self._unread_since_s = math.inf
         if self._awaiting_first_frame:
             self._awaiting_first_frame = False
             self._notes.append((EventKind.INFO, "limits", _FIRMWARE_TRIPS))
@@ -133,8 +136,10 @@ class MonitorLink:
                 # The next cycle begins with the safe state anyway.
                 slow = self._clock.now() - self._began_s > FRESH_S
                 return None if slow else actuator.fall_back()
-            if self._outage_s > _KEPT_DISCHARGE_OUTAGE_S:
-                return actuator.fall_back()
+        # Setting it up ends an outage, but does not show that it can be read.
+        blind_s = max(self._outage_s, self._clock.now() - self._unread_since_s)
+        if self._pack.keep_discharge and blind_s > _KEPT_DISCHARGE_OUTAGE_S:
+            return actuator.fall_back()
         if was_bleeding:
             actuator.stop_balancing()
         return None
