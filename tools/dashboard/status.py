@@ -23,6 +23,9 @@ from packhal.tools.dashboard.text import (
 )
 from packhal.tools.units import label_of
 
+# Its reason tells of the routine test, during which no reading is missing.
+_WIRE_TEST = "sense_wires"
+
 _READINGS = {
     "cells_v": "cell voltages",
     "pack_v": "voltage",
@@ -89,7 +92,9 @@ def why_warned(model: Model, name: str) -> str:
 def _calm(record: Record) -> tuple[Span, str, str]:
     """Nothing has tripped, but it is OK only if everything could be measured."""
     reasons = {
-        name: why for name, why in record.reasons.items() if why not in (SWITCHED_OFF, STOP_AT)
+        name: why
+        for name, why in record.reasons.items()
+        if why not in (SWITCHED_OFF, STOP_AT) and name != _WIRE_TEST
     }
     for key in ("charge_fet", "discharge_fet"):
         if getattr(record, key) is False and key in reasons:

@@ -130,6 +130,12 @@ def test_a_pack_that_has_reached_stop_at_is_ok():
     assert "OK Resting, charged to stop_at" in _text(model)
 
 
+def test_the_routine_test_of_the_sense_wires_leaves_it_ok():
+    model = _model(_demo())
+    model.record = replace(model.record, current_a=0.0, reasons={"sense_wires": "being tested"})
+    assert "OK Resting" in _text(model)
+
+
 def test_it_is_not_ok_while_something_cannot_be_measured():
     model = _model(_demo())
     model.record = replace(model.record, current_a=None, reasons={"current_a": "it is clipped"})
