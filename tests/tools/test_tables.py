@@ -6,7 +6,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from packhal.hal import ConfigError
-from packhal.tools.tables import Column, TableOptions, open_table, read_table
+from packhal.tools.tables import Column, TableOptions, open_table
+from packhal.tools.tables.reader import load_arrays
 
 COLUMNS = (
     Column("time_s", "s", aliases=("t",), rising=True),
@@ -218,15 +219,20 @@ def test_a_callers_complaint_names_the_line(tmp_path):
         assert str(table.error("odd")).endswith("t.csv, line 1999: odd")
 
 
+def _arrays(path, columns):
+    with open_table(path, columns) as table:
+        return load_arrays(table, [column.name for column in columns])
+
+
 def test_arrays_have_gaps_as_nan_and_a_limit(tmp_path, mocker):
     path = tmp_path / "t.csv"
     path.write_text(HEADER + "0,1,\n1,2,N/A\n2,3,4\n")
-    data = read_table(path, [*COLUMNS, Column("absent", "number", required=False)])
+    data = _arrays(path, [*COLUMNS, Column("absent", "number", required=False)])
     assert list(data) == ["time_s", "voltage_v", "temperature_c"]
     assert data["temperature_c"] == pytest.approx([math.nan, math.nan, 4], nan_ok=True)
     mocker.patch("packhal.tools.tables.reader.MAX_LOADED_ROWS", 2)
     with pytest.raises(ConfigError, match="limit of 2 rows"):
-        read_table(path, COLUMNS)
+        _arrays(path, COLUMNS)
 
 
 @settings(max_examples=150)

@@ -86,10 +86,6 @@ class BoardHooks(ABC, Generic[TableT, DriverT]):
         self.rig_if_open = rig
 
     @property
-    def title(self) -> str:
-        return self.name
-
-    @property
     def rig(self) -> OpenRig:
         if self.rig_if_open is None:
             raise ConfigError(f"{self.name}: a bus was asked for before the rig was open")

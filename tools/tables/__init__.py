@@ -8,7 +8,6 @@ from packhal.tools.tables.columns import TableOptions
 from packhal.tools.tables.curves import read_shunt_table, read_thermistor_table
 from packhal.tools.tables.reader import Table as Table
 from packhal.tools.tables.reader import open_table as open_table
-from packhal.tools.tables.reader import read_table as read_table
 
 __all__ = [
     "TableOptions",

@@ -213,19 +213,6 @@ def open_table(
         yield Table(head, head.fields(columns))
 
 
-def read_table(
-    path: str | os.PathLike[str], columns: Sequence[Column], options: TableOptions | None = None
-) -> dict[str, NDArray[np.float64]]:
-    """Load up to 5 million rows of numeric `columns`, as `open_table` reads them.
-
-    An optional column that is absent has no key; its empty cells are NaN.
-    """
-    if any(column.unit == "text" for column in columns):
-        raise ConfigError("read_table loads numbers only; use open_table for text")
-    with open_table(path, columns, options) as table:
-        return load_arrays(table, [column.name for column in columns])
-
-
 def load_arrays(table: Table, names: Sequence[str]) -> dict[str, NDArray[np.float64]]:
     arrays = {name: array("d") for name in names if table.has(name)}
     for block in blocks(table):

@@ -65,7 +65,6 @@ class TIDA00449Table(Table):
 
 class TIDA00449Board(MonitorBoard[TIDA00449Table, BQ769x0]):
     table_type = TIDA00449Table
-    title = "TIDA-00449"
     usual_bus = ("/dev/i2c-1", "ftdi://ftdi:232h/1")
     channel_names = ("shunt",)
 

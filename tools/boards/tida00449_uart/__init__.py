@@ -62,7 +62,6 @@ class TIDA00449UartTable(Table):
 
 class TIDA00449UartBoard(MonitorBoard[TIDA00449UartTable, TIDA00449Uart]):
     table_type = TIDA00449UartTable
-    title = "TIDA-00449"
     usual_bus = ("/dev/ttyUSB0", "/dev/ttyUSB0")
     own_firmware = True
 

@@ -33,7 +33,6 @@ _FULL_SCALE_V = 600.0  # About where the addendum's amplifiers saturate.
 
 class TIDA01513Board(Board[TIDA01513Table, TIDA01513]):
     table_type = TIDA01513Table
-    title = "TIDA-01513"
     rank = 2
     measures_insulation = True
     usual_bus = ("/dev/spidev0.1", "ftdi://ftdi:4232h/1")

@@ -83,7 +83,6 @@ class TIDA03050Table(ADS1259Link):
 
 class TIDA03050Board(AdcBoard[TIDA03050Table, TIDA03050]):
     table_type = TIDA03050Table
-    title = "TIDA-03050"
     spi_mode = 1
     usual_bus = ("/dev/spidev0.0", "ftdi://ftdi:2232h/1")
     channel_names = ("current", "shunt", "amplifier")

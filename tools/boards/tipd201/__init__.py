@@ -58,7 +58,6 @@ class TIPD201Table(Table):
 
 class TIPD201Board(AdcBoard[TIPD201Table, TIPD201]):
     table_type = TIPD201Table
-    title = "TIPD201"
     rank = 1
     on_branch = True
     # Its isolator drives MISO all the time, so it has a bus to itself.
