@@ -28,13 +28,12 @@ def clear(
     A running service is asked to; with none, the saved state is changed for the next run. Either
     takes the right to write the store.
     """
-    from packhal.tools.store.locating import find_store, split_rig
-    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.locating import open_store, split_rig
     from packhal.tools.store.requests import ask, clear_saved
     from packhal.tools.store.schema import Request
 
     rig, fault = split_rig(words or [])
-    reader = StoreReader(find_store(store, rig))
+    reader = open_store(store, rig)
     answer, running = ask(reader, Request("clear", fault), clear_saved)
     info, saved = reader.need_run().info, reader.saved()
     cleared, latched = answer.changed, list(saved.latched if saved else ())

@@ -21,10 +21,9 @@ def events(
 ) -> None:
     """List what happened and why: warnings, trips, recoveries. Touches no bus."""
     from packhal.tools.store.formatting import describe_stored_event, local_time
-    from packhal.tools.store.locating import find_store
-    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.locating import open_store
 
-    reader = StoreReader(find_store(store, rig))
+    reader = open_store(store, rig)
     info = reader.need_run(run).info
     found = reader.events(last=tail)
     if run is not None:

@@ -50,8 +50,7 @@ def export(
     A file from --trace becomes waveforms for PulseView: export TRACE --out FILE.vcd.
     """
     from packhal.tools.store.export import export_bdf, export_csv
-    from packhal.tools.store.locating import find_store
-    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.locating import open_store
     from packhal.tools.store.schema import sample_json
 
     if wants_waveforms(rig, out):
@@ -65,7 +64,7 @@ def export(
         raise ConfigError("--cell is for --format bdf; a CSV file holds all cells")
     if json and out is None and form is not None:
         raise ConfigError("--format and --json would share stdout: give --out FILE")
-    reader = StoreReader(find_store(store, rig))
+    reader = open_store(store, rig)
     chosen, span = reader.select(run, event, last_s, across_restarts=not bdf and last_s is None)
     simulated = chosen.info.simulated
     if json and out is None:

@@ -50,12 +50,11 @@ def on(words: _Words = None, store: StoreOption = None, json: JsonOption = False
 
 def reload(rig: OptionalRig = None, store: StoreOption = None, json: JsonOption = False) -> None:
     """Make the running service take its rig file's new limits and policy, with the load on."""
-    from packhal.tools.store.locating import find_store
-    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.locating import open_store
     from packhal.tools.store.requests import ask
     from packhal.tools.store.schema import Request
 
-    reader = StoreReader(find_store(store, rig))
+    reader = open_store(store, rig)
     answer, _ = ask(reader, Request("reload"))
     _report(reader, json, answer.note, running=True, changed=answer.changed)
 
@@ -67,8 +66,7 @@ def set_charge(
     json: JsonOption = False,
 ) -> None:
     """Tell the running service's gauge the pack's state of charge."""
-    from packhal.tools.store.locating import find_store, is_rig
-    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.locating import is_rig, open_store
     from packhal.tools.store.requests import ask
     from packhal.tools.store.schema import Request
 
@@ -80,7 +78,7 @@ def set_charge(
         number = -1
     if not 0 <= number <= 100:
         raise ConfigError(f"give the charge in percent, from 0 to 100, not {percent!r:.60}")
-    reader = StoreReader(find_store(store, rig))
+    reader = open_store(store, rig)
     ask(reader, Request("gauge", str(number)))
     _report(reader, json, f"the gauge is set to {number:g} %", running=True, soc=number / 100)
 
@@ -108,13 +106,12 @@ def switch_off_if_running(loaded: "LoadedRig", json: bool) -> bool:
 
 
 def _switch_target(words: list[str] | None, store: Path | None) -> tuple["StoreReader", str | None]:
-    from packhal.tools.store.locating import find_store, split_rig
-    from packhal.tools.store.reader import StoreReader
+    from packhal.tools.store.locating import open_store, split_rig
 
     rig, direction = split_rig(words or [])
     if direction not in (None, "charge", "discharge"):
         raise ConfigError(f"give charge, discharge or neither, not {direction!r:.60}")
-    return StoreReader(find_store(store, rig)), direction
+    return open_store(store, rig), direction
 
 
 def _switch(reader: "StoreReader", action: str, direction: str | None, json: bool) -> None:

@@ -34,11 +34,10 @@ def plot(
     import time
 
     from packhal.tools.plotting import check_plot, refuse_unrelated_picture
-    from packhal.tools.store.locating import find_store
+    from packhal.tools.store.locating import open_store
     from packhal.tools.store.plot import plot_samples
-    from packhal.tools.store.reader import StoreReader
 
-    reader = StoreReader(find_store(store, rig))
+    reader = open_store(store, rig)
     chosen, span = reader.select(run, event, last_s, across_restarts=True)
     out = out or Path(f"run-{chosen.number}-{time.strftime('%Y%m%d-%H%M%S')}.png")
     check_plot(out)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from packhal.hal import UnavailableError
+from packhal.hal import ConfigError, UnavailableError
 from packhal.tools.commands.operate import switch_off_if_running
 from packhal.tools.commands.options import JsonOption, RigArgument, TraceOption
 from packhal.tools.signals import stop_on_signals
@@ -47,7 +47,6 @@ def ship(
     trace: TraceOption = None,
 ) -> None:
     """Put the cell monitor to sleep, for storage. Its boot button wakes it."""
-    from packhal.hal import ConfigError
     from packhal.tools.boards.registry import monitor_names
     from packhal.tools.rig.loading import load_rig
     from packhal.tools.rig.opening import connect

@@ -89,6 +89,10 @@ def find_store(given: Path | None, rig: str | None = None) -> Path:
     return _confirmed(found.pop(), wanted)
 
 
+def open_store(given: Path | None, rig: str | None) -> StoreReader:
+    return StoreReader(find_store(given, rig))
+
+
 def _identity(loaded: LoadedRig) -> RigInfo:
     return RigInfo(
         name=loaded.name,
