@@ -145,8 +145,6 @@ class _Fet:
 
 def action_taken(opens: Opens, fets: Fets | None, plan: FetPlan | None) -> str:
     """What a trip did to the FETs, going by what was read back."""
-    if not opens:
-        return "alarm only"
     if fets is None:
         return "not confirmed: the FETs may still be closed"
     if opens is Opens.BOTH:

@@ -32,19 +32,19 @@ class Trickle:
     def try_again(self) -> None:
         self._given_as = 0.0
 
-    def update(self, now_s: float, lowest: tuple[float, int] | None, current_a: float) -> None:
-        """`lowest` is the lowest cell's voltage and number, unless they are in doubt."""
+    def update(self, now_s: float, lowest: tuple[float, int], current_a: float) -> None:
+        """`lowest` is the lowest cell's voltage and number."""
         step_s, self._time_s = min(now_s - self._time_s, 60.0), now_s
         if self.cell is None:
             # Under load a cell only sags.
-            if lowest is not None and lowest[0] < self.below_v and current_a > -self.current_a:
+            if lowest[0] < self.below_v and current_a > -self.current_a:
                 self.cell = lowest[1]
             return
         allowed_a = _TOLERANCE * self.current_a
         self._given_as = max(0.0, self._given_as + current_a * step_s)
         self._excess_as = max(0.0, self._excess_as + (current_a - allowed_a) * step_s)
         self.pausing = self._excess_as > (0.0 if self.pausing else _BURST_S * self.current_a)
-        if lowest is None or lowest[0] < self.below_v + _RECOVERED_ABOVE_V or current_a > allowed_a:
+        if lowest[0] < self.below_v + _RECOVERED_ABOVE_V or current_a > allowed_a:
             self._recovered_s = None
         elif self._recovered_s is None:
             self._recovered_s = now_s
