@@ -1,6 +1,7 @@
 """Turns a pack's readings into the quantities that the fault table names."""
 
 from collections.abc import Sequence
+from statistics import median_high
 from typing import NamedTuple
 
 from packhal.bms.pack import Pack
@@ -134,7 +135,7 @@ class PackChecks:
             return self.wires.problem
         cells_v = readings.cells_v
         # Near empty, sound cells of unequal capacity lie just as far apart.
-        if cells_v is not None and sorted(cells_v)[len(cells_v) // 2] > self._knee_v:
+        if cells_v is not None and median_high(cells_v) > self._knee_v:
             split_v, cell = split_neighbours(cells_v)
             if split_v > _SPLIT_V:
                 return (

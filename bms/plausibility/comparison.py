@@ -10,15 +10,27 @@ from typing import NamedTuple
 
 from packhal.bms.protection.evidence import Quantity, condition
 
+# A mismatch of this level only warns. One of 1 trips.
 _DOUBT = 0.5
+
+# Two sound sensors of a current may differ by this share, besides their offsets.
 _CURRENT_SHARE = 0.15
+
+# Two voltages are taken at different points, and the drop between them counts up to this current.
 _WIRING_OHM = 0.01
+_WIRING_MOST_A = 100
+
+# Beyond this and its source's accuracy a voltage is doubted, and at `_GROSS` times that it fails.
 _OFFSET_V = 1.0
+_GROSS = 2.0
+
+# So does one whose difference strays from its slow mean by the larger of these.
 _DRIFT_V = 0.4
 _DRIFT_SHARE = 0.01
-_GROSS = 2.0
-_UNRELATED = 0.25
 _BASELINE_TAU_S = 3600.0
+
+# A voltage that differs by this share from the start measures something else.
+_UNRELATED = 0.25
 
 
 class Source(NamedTuple):
@@ -145,7 +157,8 @@ class VoltageComparison:
                 pair = self._pairs[other.name] = _Pair(now_s, lead_v, other_v)
             step_s = pair.follow(now_s, lead_v, other_v, other.lag_s)
             was_unrelated = pair.unrelated
-            level = self._judge(pair, other, step_s, _WIRING_OHM * min(abs(current_a or 0), 100))
+            wiring_v = _WIRING_OHM * min(abs(current_a or 0), _WIRING_MOST_A)
+            level = self._judge(pair, other, step_s, wiring_v)
             if level > mismatch[0] or pair.unrelated > was_unrelated:
                 message = f"{lead.name} is {lead_v:.1f} V, but {other.name} reads {other_v:.1f} V"
                 if pair.unrelated:

@@ -13,6 +13,29 @@ _PERIOD_S = 0.5
 _CONFIRMATIONS = 3
 _NOISE_V = 0.003
 _STILL_S = 10.0
+
+# Less may be the current sensor's offset, and so counts as no charge.
+_FLOWING_C = 0.02
+_LONGEST_GAP_S = 60.0
+
+# A reading that keeps its very code is stuck once the others have moved this far, or less with a
+# step of the current, or once this share of the capacity has passed.
+_OTHERS_MOVED_V = 0.03
+_OTHERS_STEPPED_V = 0.008
+_STEP_C = 0.05
+_CODE_HELD_CHARGE = 0.02
+
+# So are all of them, if every one keeps its code through a step of this size.
+_LARGE_STEP_C = 0.5
+
+# One that only flickers is stuck once this share has passed and the others have moved as well.
+_FLICKERED_CHARGE = 0.03
+
+# A cell has not answered a step if it moves less than the first while most move by the second.
+_MUTE_V = 0.6 * _NOISE_V
+_ANSWERED_V = 8 * _NOISE_V
+_SMALLEST_GROUP = 3
+
 _THERMISTOR_STILL_S = 30.0
 _THERMISTOR_MOVED_K = 3.0
 
@@ -82,8 +105,8 @@ class FrozenCells:
             return
         for suspect in self._found.values():
             suspect.confirmations += 1
-        flowing = abs(current_a) > 0.02 * self._capacity_ah
-        hours = min(now_s - self._now.time_s, 60.0) / 3600 if flowing else 0.0
+        flowing = abs(current_a) > _FLOWING_C * self._capacity_ah
+        hours = min(now_s - self._now.time_s, _LONGEST_GAP_S) / 3600 if flowing else 0.0
         moved_ah = self._now.moved_ah + current_a * hours
         now = self._now = _Moment(now_s, median_high(cells_v), current_a, moved_ah)
         still = []
@@ -107,9 +130,9 @@ class FrozenCells:
 
     def _check_step(self, cells_v: Sequence[float], step: Step) -> None:
         usual_v = math.copysign(1, step.current_a) * median_high(step.cells_v)
-        mute = [n for n, change_v in enumerate(step.cells_v) if abs(change_v) < 0.6 * _NOISE_V]
+        mute = [n for n, change_v in enumerate(step.cells_v) if abs(change_v) < _MUTE_V]
         # A whole group may only be late.
-        if usual_v > 8 * _NOISE_V and len(mute) < 3:
+        if usual_v > _ANSWERED_V and len(mute) < _SMALLEST_GROUP:
             for index in mute:
                 self._found.setdefault(index, _Suspect(cells_v[index], _NOISE_V))
 
@@ -117,13 +140,14 @@ class FrozenCells:
         others_v = abs(now.median_v - then.median_v)
         step_c = abs(now.current_a - then.current_a) / self._capacity_ah
         charge = abs(now.moved_ah - then.moved_ah) / self._capacity_ah
-        if others_v > (0.008 if step_c > 0.05 else 0.03) or charge > 0.02:
+        enough_v = _OTHERS_STEPPED_V if step_c > _STEP_C else _OTHERS_MOVED_V
+        if others_v > enough_v or charge > _CODE_HELD_CHARGE:
             return True
-        return step_c > 0.5 and None not in self._same_since
+        return step_c > _LARGE_STEP_C and None not in self._same_since
 
     def _should_have_moved(self, then: _Moment, now: _Moment) -> bool:
         charge = abs(now.moved_ah - then.moved_ah) / self._capacity_ah
-        return charge > 0.03 and abs(now.median_v - then.median_v) > 0.03
+        return charge > _FLICKERED_CHARGE and abs(now.median_v - then.median_v) > _OTHERS_MOVED_V
 
 
 class FrozenThermistors:

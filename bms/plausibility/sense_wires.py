@@ -6,6 +6,7 @@ cell reads almost nothing, and its neighbour so much that the monitor may give n
 
 import math
 from collections.abc import Sequence
+from statistics import median_high
 
 from packhal.drivers.monitor import Alarm, PackReadings
 
@@ -147,9 +148,8 @@ class WireTest:
 
 def _extremes(cells_v: Sequence[float]) -> tuple[float, float]:
     """How far the lowest and the highest cell lie from the middle one."""
-    rising_v = sorted(cells_v)
-    median_v = rising_v[len(rising_v) // 2]
-    return median_v - rising_v[0], rising_v[-1] - median_v
+    median_v = median_high(cells_v)
+    return median_v - min(cells_v), max(cells_v) - median_v
 
 
 def split_neighbours(cells_v: Sequence[float]) -> tuple[float, int]:
@@ -158,7 +158,7 @@ def split_neighbours(cells_v: Sequence[float]) -> tuple[float, int]:
     It is the only sign of an open wire where no cell can be bled: what one cell gains, the next
     one loses.
     """
-    median_v = sorted(cells_v)[len(cells_v) // 2]
+    median_v = median_high(cells_v)
     widest_v, widest_at = 0.0, 1
     below_v = cells_v[0] - median_v
     for cell in range(1, len(cells_v)):
