@@ -8,11 +8,9 @@ from functools import cache
 from pathlib import Path
 
 from scripts.reference.common import documented
+from scripts.surface import HANDED_OUT, LAYERS
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ("hal", "drivers", "bms", "fakes", "tools")
-# Users get these from another call, so their constructors are not public.
-_HANDED_OUT = ("BasePack", "CurrentStream", "FakePortPins", "Rig", "Timer")
 _LONGEST_VALUE = 100
 
 _HEADING = """\
@@ -77,7 +75,7 @@ class _Signatures:
     def of(self, node: ast.stmt) -> str:
         match node:
             case ast.ClassDef():
-                constructors = [] if node.name in _HANDED_OUT else _constructor(node)
+                constructors = [] if node.name in HANDED_OUT else _constructor(node)
                 return node.name + "".join(map(self._parameters, constructors))
             case ast.FunctionDef(returns=ast.expr() as returns):
                 kind = ast.unparse(returns)
