@@ -130,16 +130,17 @@ class CurrentLimiter:
         # The present current plus what the headroom allows: a charger that obeys this closes a
         # share of the gap at each step, whatever its delay. A fixed slope of amps against volts
         # would ring once the cell's resistance outgrew it.
-        ohm = self._resistance_ohm(charge, min(known_c, default=25.0))
+        extremes_c = (min(known_c), max(known_c)) if known_c else None
+        ohm = self._resistance_ohm(charge, extremes_c[0] if extremes_c else 25.0)
         now_a = current_a if current_a is not None and math.isfinite(current_a) else 0.0
         in_a = (self._settings.cell_max_v - max(cells_v)) / ohm + _credit_a(now_a)
         out_a = (min(cells_v) - self._settings.cell_min_v) / ohm + _credit_a(-now_a)
         room = None if charge.soc is None else 1 - charge.soc
         return CurrentLimits(
-            self._charge.follow(step_s, in_a, known_c, room, charge_cap)
+            self._charge.follow(step_s, in_a, extremes_c, room, charge_cap)
             if may_charge
             else self._charge.stop("protection"),
-            self._discharge.follow(step_s, out_a, known_c, charge.soc, discharge_cap)
+            self._discharge.follow(step_s, out_a, extremes_c, charge.soc, discharge_cap)
             if may_discharge
             else self._discharge.stop("protection"),
         )
@@ -178,11 +179,11 @@ class _Direction:
         self,
         step_s: float,
         by_voltage_a: float,
-        known_c: list[float],
+        extremes_c: tuple[float, float] | None,
         soc_left: float | None,
         cap: CurrentLimit | None,
     ) -> CurrentLimit:
-        target_a, reason = self._target(by_voltage_a, known_c, soc_left)
+        target_a, reason = self._target(by_voltage_a, extremes_c, soc_left)
         if cap is not None and cap.current_a <= target_a:
             target_a, reason = cap.current_a, cap.reason
         short_a = (target_a - self._limit.current_a) * math.exp(-step_s / self._settings.rise_s)
@@ -194,14 +195,16 @@ class _Direction:
         return self._limit
 
     def _target(
-        self, by_voltage_a: float, known_c: list[float], soc_left: float | None
+        self, by_voltage_a: float, extremes_c: tuple[float, float] | None, soc_left: float | None
     ) -> tuple[float, str]:
-        shares = [(by_voltage_a / self._rated_a, "cell voltage")]
-        if known_c:
-            shares.append(((min(known_c) - self._min_c) / self._band_c, "cold"))
-            shares.append(((self._max_c - max(known_c)) / self._band_c, "heat"))
+        share, reason = by_voltage_a / self._rated_a, "cell voltage"
+        if extremes_c is not None:
+            if (cold := (extremes_c[0] - self._min_c) / self._band_c) < share:
+                share, reason = cold, "cold"
+            if (heat := (self._max_c - extremes_c[1]) / self._band_c) < share:
+                share, reason = heat, "heat"
         if soc_left is not None:
-            share = _SOC_FLOOR + (1 - _SOC_FLOOR) * soc_left / self._settings.soc_band
-            shares.append((share, "state of charge"))
-        share, reason = min(shares)
+            left = _SOC_FLOOR + (1 - _SOC_FLOOR) * soc_left / self._settings.soc_band
+            if left < share:
+                share, reason = left, "state of charge"
         return (self._rated_a, "rating") if share >= 1 else (max(share, 0) * self._rated_a, reason)

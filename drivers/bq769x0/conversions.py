@@ -1,6 +1,7 @@
 """From codes to volts, ohms and degrees (section 8.3.1.1)."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -35,6 +36,12 @@ class FactoryCalibration:
     def pack_v(self, code: int, cells: int) -> float:
         """The voltage for the BAT register pair, with `cells` fitted."""
         return (4 * code * self.gain_uv + 1000 * cells * self.offset_mv) / 1e6
+
+
+def cells_v(codes: Sequence[int], calibration: FactoryCalibration) -> tuple[float, ...]:
+    """`cell_v` of masked codes, without a call for each."""
+    gain_uv, offset_uv = calibration.gain_uv, 1000 * calibration.offset_mv
+    return tuple([(code * gain_uv + offset_uv) / 1e6 for code in codes])
 
 
 def thermistor_ohm(code: int) -> float:

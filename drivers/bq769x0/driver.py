@@ -4,7 +4,7 @@ import contextlib
 import math
 import struct
 from collections.abc import Collection, Sequence
-from functools import partial
+from functools import lru_cache, partial
 
 from packhal.drivers.arguments import as_bytes, whole
 from packhal.drivers.bq769x0 import conversions
@@ -78,7 +78,10 @@ class BQ769x0:
             raise ConfigError(f"thermistors: a {self._part.name} has TS pins {list(pins)} only")
         self._shunt_ohm = shunt_ohm
         self._clock = clock or SystemClock()
-        self._thermistor = thermistor
+        # A thermistor's code changes only every 2 s.
+        self._celsius = lru_cache(maxsize=8)(
+            lambda code: thermistor.celsius(conversions.thermistor_ohm(code))
+        )
         self._alert = alert
         self._boot = boot
         self._link = Link(i2c, self._part)
@@ -360,7 +363,7 @@ class BQ769x0:
         elif max(fitted) >= conversions.CELL_SATURATION:
             reason = f"cell {fitted.index(max(fitted)) + 1} is over range; check its sense wires"
         else:
-            return tuple(map(self.calibration.cell_v, fitted))
+            return conversions.cells_v(fitted, self.calibration)
         reasons["cells_v"] = reasons["pack_v"] = reason
         return None
 
@@ -373,8 +376,7 @@ class BQ769x0:
         temperatures_c: list[float | None] = []
         for pin in self._ts_pins:
             try:
-                resistance_ohm = conversions.thermistor_ohm(codes[_BAT + pin])
-                temperatures_c.append(self._thermistor.celsius(resistance_ohm))
+                temperatures_c.append(self._celsius(codes[_BAT + pin]))
             except OutOfRangeError as error:
                 temperatures_c.append(None)
                 reasons["temperatures_c"] = f"the thermistor on TS{pin} is {error}"
