@@ -104,8 +104,7 @@ class Recorder:
         # A replay may open its devices in any order, so the ticks wait for a call that it keeps.
         if not step.opens:
             step.ticks = self._take_ticks(step.job)
-        answer = {} if isinstance(step.outcome, Failure) else step.outcome
-        values = (*step.asked.values(), *answer.values())
+        values = (*step.asked.values(), *step.answer.values())
         size = sum(len(value) for value in values if isinstance(value, bytes))
         size += _ENTRY_BYTES + len(step.ticks) * _TICK_BYTES
         self._writer.put(partial(self._line, step), size)

@@ -101,6 +101,11 @@ class Step:
     def opens(self) -> bool:
         return self.operation.endswith(".open")
 
+    @property
+    def answer(self) -> Fields:
+        """Empty if the call failed."""
+        return {} if isinstance(self.outcome, Failure) else self.outcome
+
 
 @dataclass(slots=True)
 class Ticks:

@@ -16,7 +16,7 @@ import numpy as np
 
 from packhal.hal.errors import ConfigError
 from packhal.hal.trace.reader import Trace
-from packhal.hal.trace.steps import Failure, Fields, Step
+from packhal.hal.trace.steps import Failure, Step
 
 MAX_BUS_BYTES = 2 << 20
 MAX_WIRES = 64
@@ -122,7 +122,7 @@ def _i2c(name: str, calls: list[Step], scale: _Timescale) -> _Changes:
     scl, sda = f"{name}.SCL", f"{name}.SDA"
     address = tick = 0
     for call in calls:
-        address = _answer(call).get("address", address) & 0x7F
+        address = call.answer.get("address", address) & 0x7F
         # Each message follows a start condition, and each byte has its acknowledge bit.
         if isinstance(call.outcome, Failure):
             refused = call.outcome.kind == "NackError" and not call.opens
@@ -156,7 +156,7 @@ def _spi(name: str, calls: list[Step], scale: _Timescale) -> _Changes:
     clk, miso, mosi, cs = (f"{name}.{wire}" for wire in ("CLK", "MISO", "MOSI", "CS"))
     period, tick, frame_size = 3, 0, 1
     for call in calls:
-        answer = _answer(call)
+        answer = call.answer
         if answer.get("actual_hz", 0) >= 1:
             period = max(3, int(scale.hz / answer["actual_hz"]))
         reply = answer.get("reply", b"")
@@ -217,7 +217,7 @@ def _pins(name: str, calls: list[Step], scale: _Timescale) -> _Changes:
 
 def _captures(wire: str, calls: list[Step], scale: _Timescale) -> _Changes:
     for call in calls:
-        answer = _answer(call)
+        answer = call.answer
         if answer.get("nominal_hz", 0) >= 1:
             bits = np.unpackbits(np.frombuffer(answer["bits"], np.uint8))
             for index in np.flatnonzero(np.diff(bits, prepend=1 - bits[:1])).tolist():
@@ -249,12 +249,8 @@ def _board(step: Step) -> str:
     return step.device.rpartition(".")[0]
 
 
-def _answer(step: Step) -> Fields:
-    return {} if isinstance(step.outcome, Failure) else step.outcome
-
-
 def _times_s(step: Step) -> list[float]:
-    times_s = np.frombuffer(_answer(step).get("times_s", b""), "<f8")
+    times_s = np.frombuffer(step.answer.get("times_s", b""), "<f8")
     if not (np.abs(times_s) < 1e12).all():
         raise ConfigError(f'line {step.line} of the trace: "times_s" is out of range')
     return list(times_s.tolist())
@@ -266,6 +262,6 @@ def _bits(byte: int) -> list[int]:
 
 def _bus_bytes(step: Step) -> int:
     """A sampled pin is mostly idle, so it counts for less."""
-    answer = _answer(step)
+    answer = step.answer
     drawn = max(len(step.asked.get("data", b"")), len(answer.get("reply", b"")))
     return drawn + (len(answer.get("bits", b"")) + len(answer.get("times_s", b""))) // 8

@@ -18,7 +18,7 @@ from packhal.fakes.pin import FakePin
 from packhal.hal import ConfigError
 from packhal.hal.diagnosis import Finding
 from packhal.hal.trace.recorder import Namer
-from packhal.hal.trace.steps import Failure, Step
+from packhal.hal.trace.steps import Step
 from packhal.tools.boards.backend import SwitchLines
 from packhal.tools.boards.board import Board, Check, InitChoices
 from packhal.tools.boards.checks import step, verdict
@@ -216,8 +216,7 @@ precharge_s = 2  # the longest try: five times the resistor times the load's cap
         return {"short": lambda on: fake.short_bus(_SHORT_OHM if on else None)}
 
     def _name_coils(self, step: Step) -> str:
-        answer = {} if isinstance(step.outcome, Failure) else step.outcome
-        levels = step.asked.get("levels") or answer.get("levels", ())
+        levels = step.asked.get("levels") or step.answer.get("levels", ())
         pairs = zip(self.table.coils, levels, strict=False)
         on = [coil for coil, level in pairs if level != self.table.rest_level]
         return f"{', '.join(on) or 'no coil'} on" if levels else ""

@@ -13,7 +13,7 @@ from packhal.fakes.tida01513 import FakeTIDA01513
 from packhal.hal import ConfigError
 from packhal.hal.diagnosis import Finding
 from packhal.hal.trace.recorder import Namer
-from packhal.hal.trace.steps import Failure, Step
+from packhal.hal.trace.steps import Step
 from packhal.tools.boards.backend import SwitchLines
 from packhal.tools.boards.board import Board, Check, InitChoices
 from packhal.tools.boards.calibration import HIGH_VOLTAGE, Channel, plausible_fit
@@ -209,8 +209,7 @@ def _leak_script(bridge: FakeTIDA01513) -> Iterator[float]:
 
 
 def _name_switches(step: Step, table: SwitchesTable) -> str:
-    answer = {} if isinstance(step.outcome, Failure) else step.outcome
-    levels = step.asked.get("levels") or answer.get("levels", ())
+    levels = step.asked.get("levels") or step.answer.get("levels", ())
     if len(levels) != 2:
         return ""
     s1, s2 = (level != table.active_low for level in levels)
