@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, fields, replace
 
 from packhal.bms.limits import CurrentLimit, CurrentLimits
+from packhal.bms.metering import CURRENT_SHARE
 from packhal.bms.probes import ProbeReadings, Role
 from packhal.bms.protection import table
 from packhal.bms.protection.engine import Protection, Verdict
@@ -23,9 +24,7 @@ _UNDER_RESET = 0.04
 _TAPER = 0.03
 _RUINED_ABOVE = 1.05
 _RUINED_BELOW = 0.85
-_DAMAGE_DELAY_S = 3.0
 _RESTING_A = 2.0
-_CURRENT_SHARE = 0.9
 _OVERCURRENT_FACTOR = 3.0
 _RISE_S = 10.0
 # It outlasts the first conversions after a start.
@@ -194,7 +193,7 @@ def _damage(name: str, trip_v: float, reset_v: float) -> Rule:
         low=trip_v < reset_v,
         trip=trip_v,
         reset=reset_v,
-        delay_s=_DAMAGE_DELAY_S,
+        delay_s=table.DAMAGE_DELAY_S,
         retries=0,
         damage=True,
     )
@@ -305,7 +304,7 @@ class BatteryManager:
             rated = [cells_allow.charge, cells_allow.discharge]
         elif own.charge_current_a and own.discharge_current_a:
             both_a = (own.charge_current_a, own.discharge_current_a)
-            rated = [CurrentLimit(_CURRENT_SHARE * most_a, "rating") for most_a in both_a]
+            rated = [CurrentLimit(CURRENT_SHARE * most_a, "rating") for most_a in both_a]
         else:
             return None
         advised = []

@@ -43,7 +43,7 @@ class Sources:
         if bus_connected and abs(current_a or 0.0) < _BUS_COMPARED_BELOW_A:
             voltages += _of_roles(probes, Role.BUS_VOLTAGE)
         if insulation is not None:
-            voltages.append(Source("the insulation bridge", insulation.battery_v, 0.05, 8, False))
+            voltages.append(_of_bridge(insulation))
         if voltages:
             mismatch = self._voltages.update(time_s, voltages[0], voltages[1:], current_a)
             quantities["voltage_mismatch"] = mismatch
@@ -57,3 +57,7 @@ class Sources:
 def _of_roles(probes: ProbeReadings, *roles: Role) -> list[Source]:
     names = (name for role in roles for name in probes.roles.get(role, ()))
     return [Source(name, probes.values[name]) for name in names]
+
+
+def _of_bridge(result: InsulationResult) -> Source:
+    return Source("the insulation bridge", result.battery_v, accuracy=0.05, lag_s=8, proves=False)

@@ -41,6 +41,8 @@ __all__ = ["Supervisor"]
 # Shorter than the monitor's 250 ms by more than its clock error and a read, so no sample is lost.
 CYCLE_S = 0.2
 _STATE_VERSION = 1
+# A damaged state must not keep the FETs too hot to close for good.
+_MOST_RESTORED_RISE_K = 200
 _WELD_JUDGED_WITHIN_S = 3.0
 _DIRECTIONS = {"charge": Opens.CHARGE, "discharge": Opens.DISCHARGE}
 
@@ -266,7 +268,7 @@ class Supervisor:
             self._contactors.restore(state, self._epoch_s)
         # How long ago that was is not known, so the FETs are taken not to have cooled.
         if self._manager is not None and isinstance(rise_k := state.get("fet_rise_k"), int):
-            self._manager.fet_heat.rise_k = min(max(rise_k, 0), 200)
+            self._manager.fet_heat.rise_k = min(max(rise_k, 0), _MOST_RESTORED_RISE_K)
         if self._pack is not None and state.get("gauge") is not None:
             try:
                 self._pack.gauge.restore(state["gauge"])

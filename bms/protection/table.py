@@ -17,7 +17,7 @@ _CURRENT_WARNING = 0.95
 _GROSS_CHARGE = 2.5
 _FET_WARNING_MARGIN_C = 10.0
 _WIDE_SPREAD_V = 0.5
-_DAMAGE_DELAY_S = 3.0
+DAMAGE_DELAY_S = 3.0
 _PROBE_HYSTERESIS = 0.05
 _UNITS = {"c": "°C", "v": "V", "a": "A", "w": "W", "ohm": "Ω", "s": "s"}
 
@@ -262,7 +262,7 @@ def _damage_rules(limits: Limits) -> list[Rule]:
             trip=level,
             # Once cleared, it can trip again only after the cell has been back this far.
             reset=level * (1.15 if low else 0.95),
-            delay_s=_DAMAGE_DELAY_S,
+            delay_s=DAMAGE_DELAY_S,
             retries=0,
             damage=True,
         )
