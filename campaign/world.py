@@ -16,6 +16,9 @@ from packhal.tools.rig.simulation import Simulation
 
 BOARD_FETS_A = 50.0
 I2C = "tida00449.i2c"
+FLIPS = ("flip-sent", "flip-received")
+# On these buses nothing could notice a flipped bit.
+NO_CHECKSUM = ("tipd201.spi", "tida01513.spi")
 COILS = "contactors.coils"
 SWITCHES = "tida01513.switches.pins"
 

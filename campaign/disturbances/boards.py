@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from random import Random
 
 from campaign.disturbances import condition
-from campaign.world import COILS, SWITCHES, World
+from campaign.world import COILS, FLIPS, NO_CHECKSUM, SWITCHES, World
 
 _OUTAGES = ("timeout", "stuck-high", "stuck-low", "unplugged", "lost-reply")
 HAZARD_OF_BUS = {
@@ -32,7 +32,7 @@ def bus_noise(world: World, draw: Random) -> Iterator[None]:
     """The ADS7950 has no checksum, so its bus gets only the faults that a host can notice."""
     key = _any_bus(world, draw)
     bus = world.buses[key]
-    flips = () if key in ("tipd201.spi", "tida01513.spi") else ("flip-sent", "flip-received")
+    flips = () if key in NO_CHECKSUM else FLIPS
     faults = [fault for fault in (*_OUTAGES, *flips) if fault in bus.possible]
     bus.inject(draw.choice(faults), count=None, probability=0.02)
     with condition(world, *["bridge_upset"] * key.startswith("tida01513")):

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 from random import Random
 
 from campaign.disturbances import condition
-from campaign.world import I2C, World
+from campaign.world import FLIPS, I2C, World
 from packhal.fakes.faults import BusFault
 
 _OUTAGES = ("nack", "timeout", "stuck-high", "stuck-low", "unplugged")
 _LOUD = ("nack", "lost-reply", "stuck-high", "stuck-low")
-_FLIPS = ("flip-sent", "flip-received")
 # An operation that has begun to time out goes on for this long.
 _TIMEOUT_S = 1.0
 # Register and value: a trip that is out of reach, no delays, the die's temperature, no counter.
@@ -126,7 +125,7 @@ def _frozen(world: World, result: str, hazard: str) -> Iterator[None]:
 
 def _any_fault(world: World, draw: Random) -> str:
     """A part without a CRC gives no way to tell a flipped bit."""
-    return draw.choice(_LOUD + _FLIPS * world.chip.crc)
+    return draw.choice(_LOUD + FLIPS * world.chip.crc)
 
 
 def _failing(world: World, fault: str, probability: float) -> Iterator[None]:

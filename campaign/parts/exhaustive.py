@@ -8,12 +8,10 @@ from typing import NamedTuple
 from campaign.scenario import play
 from campaign.scripts import SCRIPTS
 from campaign.verdict import Verdict
-from campaign.world import I2C, World
+from campaign.world import FLIPS, I2C, NO_CHECKSUM, World
 from packhal.fakes.faults import BusFault
 
-_FLIPS = ("flip-sent", "flip-received")
 _FAULT_BITS = 0x3F
-_NO_CHECKSUM = ("tipd201.spi", "tida01513.spi")
 # Two scripts are there for one bus only; others cover the rest.
 _ONLY = {"fet-sensor": "tida00449.lmt01.pulses", "tida01513-decoder": "tida01513.switches.pins"}
 # Here these costly boards only repeat one cycle, while a delay runs out.
@@ -49,7 +47,7 @@ def cases() -> Iterator[str]:
 def run(case: str, log: Callable[[str], None] | None = None) -> Verdict:
     name, key, number, way = case.split("/")
     verdict = inject_at(name, key, int(number), partial(_fail, key, way), log)
-    if way in _FLIPS and key in _NO_CHECKSUM:
+    if way in FLIPS and key in NO_CHECKSUM:
         verdict.violations = [each for each in verdict.violations if each.rule != "7"]
     return verdict
 
@@ -97,7 +95,7 @@ def _ways(world: World, key: str) -> list[str]:
     if key != I2C:
         return ways
     # Without a CRC a flipped bit is just another value, to the chip and to the host.
-    return [way for way in ways if world.chip.crc or way not in _FLIPS] + list(_COMPOUND)
+    return [way for way in ways if world.chip.crc or way not in FLIPS] + list(_COMPOUND)
 
 
 def _fail(key: str, way: str, world: World) -> None:
