@@ -1,6 +1,7 @@
 """Turns a pack's readings into the quantities that the fault table names."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from statistics import median_high
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from packhal.bms.plausibility.frozen import FrozenCells, FrozenThermistors
 from packhal.bms.plausibility.sense_wires import WireTest, split_neighbours
 from packhal.bms.plausibility.steps import Step, StepFinder
 from packhal.bms.plausibility.stuck_current import StuckCurrent
-from packhal.bms.protection.evidence import Quantities, condition
+from packhal.bms.protection.evidence import Quantities, Quantity, condition
 from packhal.bms.protection.self_discharge import SelfDischarge
 from packhal.bms.protection.settings import Limits, cell_window
 from packhal.bms.protection.trickle import Trickle
@@ -20,6 +21,7 @@ _SPLIT_V = 0.25
 # This far above the undervoltage trip, the curve's steep end is over.
 _KNEE_V = 0.65
 _QUIET_C = 0.1
+_NOT_MEASURED = "not measured"
 _NO_CELLS: frozenset[int] = frozenset()
 
 
@@ -89,11 +91,14 @@ class PackChecks:
             self._frozen_cells.balanced.update(balanced)
             found = self._check_current(now_s, clean_v, found, readings.current_a)
             frozen = self._check_frozen(self._frozen_cells, now_s, readings, clean_v, found, step)
+        temperatures = _temperatures(
+            tuple(readings.temperatures_c), readings.reasons.get("temperatures_c")
+        )
         quantities = {
             "current_mismatch": found.mismatch,
             "frozen_reading": condition(frozen),
             **_current_quantities(readings, found),
-            **_temperature_quantities(readings),
+            **temperatures.quantities,
         }
         if self.wires is None or self.wires.done:
             quantities["open_wire"] = condition(wire)
@@ -104,12 +109,10 @@ class PackChecks:
         verified = self.wires is None or not self.wires.suspect
         if cells_v is not None:
             quantities |= self._cell_quantities(now_s, cells_v, found.usable_a or 0.0, verified)
-        known_c = [celsius for celsius in readings.temperatures_c if celsius is not None]
-        complete = len(known_c) == len(readings.temperatures_c)
         suspects = self._self_discharge.suspects
         if found.usable_a is not None:
             self._self_discharge.update(
-                now_s, clean_v if verified else None, known_c if complete else None, found.usable_a
+                now_s, clean_v if verified else None, temperatures.all_c, found.usable_a
             )
         if self.wires is not None and self._self_discharge.suspects - suspects:
             # An open wire drifts just so.
@@ -119,7 +122,7 @@ class PackChecks:
         still = self._frozen_cells.still if self._frozen_cells else _NO_CELLS
         return Findings(
             quantities=quantities,
-            partial=frozenset(() if complete else ("hottest", "coldest")),
+            partial=temperatures.partial,
             currents=found,
             cells_v=None if frozen else cells_v,
             step=step,
@@ -217,17 +220,28 @@ def _current_quantities(readings: PackReadings, found: Currents) -> Quantities:
     return quantities
 
 
-def _temperature_quantities(readings: PackReadings) -> Quantities:
-    all_c = readings.temperatures_c
-    known_c = [temperature_c for temperature_c in all_c if temperature_c is not None]
-    complete = known_c and len(known_c) == len(all_c)
-    missing = None if complete else _missing("temperature", "temperatures_c", readings)
+class _Temperatures(NamedTuple):
+    quantities: Mapping[str, Quantity]
+    partial: frozenset[str]
+
+    all_c: tuple[float, ...] | None
+    """None if one is missing."""
+
+
+# A monitor converts them far less often than it is read.
+@lru_cache(maxsize=1)
+def _temperatures(all_c: tuple[float | None, ...], reason: str | None) -> _Temperatures:
+    known_c = tuple(temperature_c for temperature_c in all_c if temperature_c is not None)
+    complete = len(known_c) == len(all_c)
+    missing = None if known_c and complete else f"no temperature: {reason or _NOT_MEASURED}"
     quantities = {"temperature_sensor": condition(missing)}
     if known_c:
         for name, extreme_c in (("hottest", max(known_c)), ("coldest", min(known_c))):
             quantities[name] = (extreme_c, f"thermistor {all_c.index(extreme_c) + 1}")
-    return quantities
+    if complete:
+        return _Temperatures(quantities, frozenset(), known_c)
+    return _Temperatures(quantities, frozenset({"hottest", "coldest"}), None)
 
 
 def _missing(what: str, name: str, readings: PackReadings) -> str:
-    return f"no {what}: {readings.reasons.get(name, 'not measured')}"
+    return f"no {what}: {readings.reasons.get(name, _NOT_MEASURED)}"

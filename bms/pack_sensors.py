@@ -12,6 +12,8 @@ def fet_temperature(
 ) -> tuple[float | None, str | None]:
     """The hottest of the FETs' sensors, and why one is missing."""
     names = probes.roles.get(Role.FET_TEMPERATURE, ())
+    if not names and own is not None and "fet_temperature_c" not in own.reasons:
+        return own.fet_temperature_c, None
     all_c = [probes.values[name] for name in names]
     missing = [probes.reasons[name] for name in names if name in probes.reasons]
     if own is not None:

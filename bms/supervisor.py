@@ -301,7 +301,6 @@ class Supervisor:
         time_s = now_s - self._epoch_s
         probes = self._probes.collect(now_s)
         pack = manager.measure(time_s, readings, probes) if manager else None
-        evidence = Evidence(time_s) if pack is None else pack.evidence
         reasons = dict(probes.reasons)
         quantities, insulation = _probe_quantities(probes), None
         if self._insulation is not None:
@@ -327,7 +326,7 @@ class Supervisor:
             quantities |= contactors.measure(time_s, measure_circuit(pack, probes), supplied)
         if self._heartbeat is not None:
             quantities["heartbeat"] = condition(self._heartbeat.problem)
-        evidence = replace(evidence, quantities=quantities | evidence.quantities)
+        evidence = Evidence(time_s, quantities) if pack is None else pack.evidence.over(quantities)
         return Measurement(pack, probes, insulation, pack_v, current_a, reasons, evidence)
 
     def _act(self, measurement: Measurement, verdict: Verdict) -> Outcome:

@@ -5,7 +5,7 @@ agreed, and then does not, shows that one of the two has failed.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from packhal.bms.protection.evidence import Quantity, condition
@@ -89,12 +89,14 @@ class CurrentComparison:
         self._connected_s = -math.inf
 
     def update(
-        self, now_s: float, lead: Source, others: Iterable[Source], disconnected: bool
+        self, now_s: float, lead: Source, others: Sequence[Source], disconnected: bool
     ) -> Currents:
         """`disconnected` means that no current can flow in the pack."""
         mismatch, lead_a = condition(None), lead.value
         if not disconnected:
             self._connected_s = now_s
+        if not others:
+            return Currents(mismatch, lead_a, lead_a, lead_a)
         trusted_a = [] if lead_a is None else [lead_a]
         for other in others:
             pair, other_a = self._pairs.get(other.name), other.value

@@ -43,12 +43,15 @@ class Verdict:
 class Protection:
     def __init__(self) -> None:
         self._faults: dict[str, Fault] = {}
+        self._rows: list[tuple[Fault, str, bool]] = []
+        """Each fault, its quantity and whether it integrates: looked up once, for `judge`."""
         self._foreign_state: dict[str, Any] = {}
 
     def set_rules(self, rules: Iterable[Rule]) -> None:
         """Add rules. One with a known name gives that fault new levels, and keeps its state."""
         for rule in rules:
             self._faults.setdefault(rule.name, Fault(rule)).set_rule(rule)
+        self._rows = [(f, f.rule.quantity or "", f.rule.integrates) for f in self._faults.values()]
 
     def rule(self, name: str) -> Rule:
         return self._faults[name].rule
@@ -59,17 +62,19 @@ class Protection:
     def judge(self, evidence: Evidence) -> Verdict:
         events, active, warnings = [], [], []
         quantities, alarmed = evidence.quantities, bool(evidence.alarms)
-        for name, fault in self._faults.items():
+        for fault, quantity, integrates in self._rows:
             lowest, highest = fault.quiet
-            known = quantities.get(fault.rule.quantity or "")
+            known = quantities.get(quantity)
             if lowest <= (highest if known is None else known[0]) <= highest and not alarmed:
+                if integrates and known is not None:
+                    fault.integrated_s = evidence.time_s
                 continue
             if happened := fault.update(evidence):
                 events += happened
             if fault.active:
                 active.append(fault)
             elif fault.warning:
-                warnings.append(name)
+                warnings.append(fault.rule.name)
         return Verdict(evidence, tuple(active), tuple(warnings), events)
 
     def objection(self, evidence: Evidence, *stopping: Opens) -> Objection | None:

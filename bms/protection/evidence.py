@@ -31,3 +31,8 @@ class Evidence:
     """None when the monitor could not be read."""
 
     load_present: bool | None = None
+
+    def over(self, others: Quantities) -> "Evidence":
+        """With `others` too, except where it has a quantity of the same name."""
+        quantities = others | self.quantities
+        return Evidence(self.time_s, quantities, self.partial, self.alarms, self.load_present)

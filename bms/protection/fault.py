@@ -51,11 +51,13 @@ class Fault:
         self.alarm_cleared = False
         """If so, the monitor's alarm is a new trip."""
         self.quiet = _NEVER
-        """With no alarm and its quantity in this range, an update would change nothing."""
+        """With no alarm and its quantity in this range, an update would change nothing but
+        `integrated_s`."""
+        self.integrated_s: float | None = None
+        """When the quantity of a rule that integrates was last known."""
         self._released = False
         """A person has cleared it: the load, or the damage that they saw, no longer holds it."""
         self._overload_s = 0.0
-        self._integrated_s: float | None = None
         self._beyond_since_s: float | None = None
         self._warning_changing_s: float | None = None
         self._calm_since_s: float | None = None
@@ -71,7 +73,8 @@ class Fault:
         events = self._update(evidence)
         rule = self.rule
         timing = self._beyond_since_s is not None or self._warning_changing_s is not None
-        if timing or self.active or self.trips or self.warning or self._released or rule.integrates:
+        remembers = self.trips or self._released or self._overload_s
+        if timing or remembers or self.active or self.warning:
             self.quiet = _NEVER
         else:
             levels = (rule.trip, rule.trip if rule.warning is None else rule.warning)
@@ -145,8 +148,8 @@ class Fault:
 
     def _integrate(self, now_s: float, value: float) -> None:
         """I²t above the limit, in seconds of the limit's own heat."""
-        step_s = 0.0 if self._integrated_s is None else now_s - self._integrated_s
-        self._integrated_s = now_s
+        step_s = 0.0 if self.integrated_s is None else now_s - self.integrated_s
+        self.integrated_s = now_s
         excess = (value / self.rule.trip) ** 2 - 1
         if excess > 0:
             self._overload_s += excess * min(step_s, _LONGEST_OVERLOAD_STEP_S)
