@@ -1,5 +1,7 @@
 """Moments that say something certain: the end of a charge, and a current of zero."""
 
+import math
+
 from packhal.bms.gauge.curves import CHARGE_V, Window
 from packhal.bms.gauge.interface import GaugeInput
 
@@ -18,6 +20,9 @@ _CHARGING_C_RATE = 0.005
 _TAPER_H = {"nmc": 0.25, "lfp": 0.05}
 _USUAL_END_C_RATE = 0.05
 _HELD_S = 120.0
+# When a strong charge is interrupted, the current is gone seconds before the voltage has fallen.
+# Smoothing the current keeps that from passing for a taper.
+_SMOOTHING_S = 15.0
 _FULL_UNTIL = 0.01
 
 
@@ -61,7 +66,7 @@ class FullDetector:
     def __init__(self, chemistry: str) -> None:
         self._chemistry = chemistry
         self._held_s = 0.0
-        self._last_c_rate = 0.0
+        self._held_c_rate = 0.0
         self._drawn = 0.0
         self.full = False
         self.set_window(Window())
@@ -80,13 +85,13 @@ class FullDetector:
 
     def add(self, step_s: float, c_rate: float, highest_v: float, *, cut_off: bool) -> float | None:
         """The C-rate at which the charge ended, at the moment that it is found to have."""
-        last_c_rate = self._last_c_rate
         if c_rate > _CHARGING_C_RATE and highest_v >= self._threshold_v:
+            keep = math.exp(-step_s / _SMOOTHING_S) if self._held_s else 0.0
+            self._held_c_rate = c_rate + keep * (self._held_c_rate - c_rate)
             self._held_s += step_s
-            self._last_c_rate = last_c_rate = c_rate
-            ended = self._held_s >= _HELD_S and (c_rate < _ENDED_C_RATE or cut_off)
+            ended = self._held_s >= _HELD_S and (self._held_c_rate < _ENDED_C_RATE or cut_off)
         else:
-            ended = self._held_s >= _HELD_S and last_c_rate < _TAPERED_C_RATE
+            ended = self._held_s >= _HELD_S and self._held_c_rate < _TAPERED_C_RATE
             ended |= cut_off and self._held_s > 0
             self._held_s = 0.0
         if self.full:
@@ -95,4 +100,4 @@ class FullDetector:
         if not ended:
             return None
         self.full, self._drawn, self._held_s = True, 0.0, 0.0
-        return last_c_rate
+        return self._held_c_rate

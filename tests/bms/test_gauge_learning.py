@@ -265,3 +265,13 @@ def test_the_saved_state_of_fifteen_cells_is_small_even_while_all_is_in_doubt():
 def test_well_balanced_cells_are_no_evidence_of_a_flat_curve():
     bench = Bench(series=10, soc=0.6, soc_spread=0)
     assert bench.run(gauge_for(cells=10), 0, 60).soc == pytest.approx(0.6, abs=0.08)
+
+
+@BOTH
+def test_an_interrupted_charge_is_not_taken_for_a_full_one(kind):
+    gauge = gauge_for(kind, "lfp")
+    for time_s in range(0, 300, 10):
+        gauge.update(GaugeInput(time_s, (3.44 + time_s / 7500,), PACK_AH))
+    # The voltage outlasts the current, and the sensor reads a little high.
+    for time_s, volts in enumerate((3.45, 3.44, 3.435, 3.43, 3.42, 3.41), start=291):
+        assert not gauge.update(GaugeInput(time_s, (volts,), PACK_AH / 100)).full
