@@ -70,7 +70,7 @@ class Forecast:
         self.prior = prior
         self.window = Window()
         self.load = MeanLoad(_USUAL_LOAD_S)
-        self.load.mean = -_GENTLE_C_RATE
+        self.load.mean = self._lasting_c_rate = -_GENTLE_C_RATE
         self.lowest_v = 5.0
         self.shortfall = 0.0
         """How much sooner than the model expects the cut-off comes."""
@@ -90,7 +90,12 @@ class Forecast:
     def add(self, step_s: float, c_rate: float, mean_c_rate: float, lowest_v: float) -> None:
         self._latest = None
         if c_rate < -IDLE_C_RATE and mean_c_rate < -IDLE_C_RATE:
-            self.load.add(step_s, c_rate)
+            load = self.load
+            load.add(step_s, c_rate)
+            # A new load may be a mere burst, so it counts as a peak until it has lasted.
+            to_go_s = _STEADY_S - load.age_s
+            share = step_s / (step_s + to_go_s) if to_go_s > 0 else 1.0
+            self._lasting_c_rate += share * (load.mean - self._lasting_c_rate)
             self._latest = (c_rate, lowest_v)
             if lowest_v < self.lowest_v:
                 self.lowest_v = lowest_v
@@ -115,7 +120,7 @@ class Forecast:
 
     def save(self) -> dict[str, Any]:
         return {
-            "load_c_rate": self.load.mean,
+            "load_c_rate": self._lasting_c_rate,
             "load_variance": self.load.variance,
             "lowest_v": self.lowest_v,
             "unusable": min(self.unusable, 5),
@@ -124,7 +129,7 @@ class Forecast:
 
     def restore(self, saved: Saved, rated_ah: float) -> None:
         ratio = saved.capacity_ah / rated_ah
-        self.load.mean = clamp(saved.load_c_rate * ratio, -1000, 0)
+        self.load.mean = self._lasting_c_rate = clamp(saved.load_c_rate * ratio, -1000, 0)
         self.load.variance, self.lowest_v = saved.load_variance, saved.lowest_v
         if keeps_capacity(saved, rated_ah) or ratio == 1:
             self.shortfall, self.unusable = saved.shortfall * ratio, saved.unusable * ratio
@@ -140,7 +145,7 @@ class Forecast:
         if (
             limits is None
             or self._limits_age >= 1
-            or abs(self.load.mean - limits.c_rate) > _STEADY_SHARE * abs(limits.c_rate)
+            or abs(self._lasting_c_rate - limits.c_rate) > _STEADY_SHARE * abs(limits.c_rate)
             or (self._steady_v is not None and self._steady_v < limits.cut_off_v + _NEAR_V)
         ):
             limits = self._limits = self._find_limits(pack, temperature_c)
@@ -195,7 +200,8 @@ class Forecast:
         prior, window, mean = self.prior, self.window, pack.mean
         chemistry = prior.model.chemistry
         rest_v = pack.response.rest_v(mean)
-        load, peak = self.load.mean, self.load.mean - _PEAK_SIGMAS * math.sqrt(self.load.variance)
+        load = self._lasting_c_rate
+        peak = self.load.mean - _PEAK_SIGMAS * math.sqrt(self.load.variance)
         if window.empty_v is None:
             seen_v = max(self.lowest_v, _LOWEST_CUT_OFF_V[chemistry])
             lasting_v, peak_v = (min(volts, seen_v) for volts in _CUT_OFF_V[chemistry])

@@ -275,3 +275,11 @@ def test_an_interrupted_charge_is_not_taken_for_a_full_one(kind):
     # The voltage outlasts the current, and the sensor reads a little high.
     for time_s, volts in enumerate((3.45, 3.44, 3.435, 3.43, 3.42, 3.41), start=291):
         assert not gauge.update(GaugeInput(time_s, (volts,), PACK_AH / 100)).full
+
+
+def test_a_burst_of_current_does_not_empty_the_gauge():
+    bench, gauge = single("nmc"), gauge_for()
+    gauge.update(bench.step(0))
+    before = bench.run(gauge, -6, 2700, step_s=100).soc
+    bench.run(gauge, -6 * PACK_AH, 10, step_s=1)
+    assert bench.run(gauge, -6, 20, step_s=1).soc == pytest.approx(before - 0.02, abs=0.02)
