@@ -223,6 +223,8 @@ class ModelGauge:
         ended = self._full.add(
             step_s, c_rate - pack.offset, highest_v, cut_off=sample.cut_off == "full"
         )
+        if ended is not None:
+            self._forecast.recharged()
         if ended is not None and self._full.fills_the_cell:
             shortfall = self._full.shortfall(ended)
             self._advance(

@@ -31,6 +31,7 @@ _NEAR_V = 0.3
 _NEAR_FACTORS = (0.6, 1.5)
 _ALERT_STEP_V = 0.04
 _REACHED = 0.01
+_REACHED_V = 0.02
 _FOLLOW_CUT_OFF_S = 12 * 3600.0
 _FORGET_AFTER_CHARGE = 100.0
 _REFRESH_S = 600.0
@@ -84,6 +85,8 @@ class Forecast:
         self._limits_age = 0.0
         self._latest: tuple[float, float] | None = None
         self._steady_v: float | None = None
+        self._dip_v = math.inf
+        self._ended_v = 0.0
         self._since_cut_off: float | None = None
         self._cut_off_age_s = self._cut_off_c = 0.0
 
@@ -97,8 +100,14 @@ class Forecast:
             share = step_s / (step_s + to_go_s) if to_go_s > 0 else 1.0
             self._lasting_c_rate += share * (load.mean - self._lasting_c_rate)
             self._latest = (c_rate, lowest_v)
-            if lowest_v < self.lowest_v:
-                self.lowest_v = lowest_v
+            if lowest_v < self._dip_v:
+                self._dip_v = lowest_v
+                self.lowest_v = min(self.lowest_v, lowest_v)
+
+    def recharged(self) -> None:
+        """Where nobody has said what the cut-off is, the deepest discharge so far shows it."""
+        if self.lowest_v < _CUT_OFF_V[self.prior.model.chemistry][0]:
+            self._ended_v = self.lowest_v
 
     def count(self, seconds: float, charge: float) -> None:
         """Take in a block's length and net charge."""
@@ -163,6 +172,9 @@ class Forecast:
         if self._steady_v is not None:
             self.alert_v = min(self._steady_v - _ALERT_STEP_V, limits.cut_off_v + _NEAR_V)
             self._compare(expected, size, curve_v, limits.cut_off_v, self._steady_v, temperature_c)
+        elif expected - self.shortfall < _AMPLE:
+            self._check_peaks(expected, temperature_c)
+        self._dip_v = math.inf
         left = max(expected - self.shortfall, 0.0)
         beyond_reach = max(size - float(depths[cell]) - left, 0.0)
         if self._since_cut_off is not None:
@@ -195,6 +207,15 @@ class Forecast:
         if volts < near_v and left < _REACHED:
             self.at_cut_off = True
             self._since_cut_off, self._cut_off_age_s, self._cut_off_c = left, 0.0, temperature_c
+
+    def _check_peaks(self, expected: float, temperature_c: float) -> None:
+        """An unsteady load meets the cut-off at one of its peaks."""
+        reached_v = (self.window.empty_v or self._ended_v) + _REACHED_V
+        if self._dip_v < reached_v:
+            self.shortfall = expected
+            self._since_cut_off, self._cut_off_age_s, self._cut_off_c = 0.0, 0.0, temperature_c
+        elif expected - self.shortfall > _REACHED:
+            self.alert_v = reached_v
 
     def _find_limits(self, pack: PackFilter, temperature_c: float) -> _Limits:
         prior, window, mean = self.prior, self.window, pack.mean

@@ -283,3 +283,16 @@ def test_a_burst_of_current_does_not_empty_the_gauge():
     before = bench.run(gauge, -6, 2700, step_s=100).soc
     bench.run(gauge, -6 * PACK_AH, 10, step_s=1)
     assert bench.run(gauge, -6, 20, step_s=1).soc == pytest.approx(before - 0.02, abs=0.02)
+
+
+@pytest.mark.parametrize(("soc", "empty"), [(0.12, True), (0.6, False)])
+def test_a_peak_that_reaches_the_cut_off_ends_only_a_discharge_that_is_nearly_over(soc, empty):
+    bench, gauge = single("nmc"), gauge_for()
+    gauge.update(replace(bench.step(0), empty_v=3.0))
+    while bench.soc > soc:
+        for amps in (-2, -8):
+            bench.draw(amps)
+            before = gauge.update(replace(bench.step(30), empty_v=3.0))
+    assert before.soc > 0.05
+    after = gauge.update(replace(bench.step(1), cells_v=(3.0,), empty_v=3.0))
+    assert (after.soc < 0.01) == empty
