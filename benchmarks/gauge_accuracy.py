@@ -11,12 +11,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.figure import Figure, report
 from benchmarks.gauge_simulated import RUNS
 from packhal.bms.gauge import DEFAULT_MODELS, GaugeInput, ModelGauge, load_cell_model
+from packhal.bms.gauge.curves import NICKEL_FAMILIES
 from packhal.bms.gauge.model import Floats
 from packhal.tools.gauge.score import Discharge, ShownScore
 from packhal.tools.tables import read_cell_log
@@ -33,17 +35,19 @@ class Cell(NamedTuple):
 CALCE = Cell("calce_cs2", "nmc", 1.1, "age1 age2 age3 age4")
 PANASONIC = Cell("panasonic_18650pf", "nmc", 2.9, "hwfet_25c mixed4_25c mixed4_0c")
 A123 = Cell("a123_26650", "lfp", 2.5, "dyn_4a_25c dyn_3a_minus5c nycc_30c_second_cell")
+LEAF = Cell("nissan_leaf", "nmc", 33.1, "cycles_1c cycles_2c hppc_10c hppc_25c hppc_40c")
 NICKEL = (
     CALCE,
     PANASONIC,
     Cell("lg_18650hg2", "nmc", 3.0, "service_25c service_0c la92_us06_25c la92_0c"),
-    Cell("nissan_leaf", "nmc", 33.1, "cycles_1c cycles_2c hppc_10c hppc_25c hppc_40c"),
+    LEAF,
 )
 LFP = (
     A123,
     Cell("lfp_18650", "lfp", 2.0, "drive_25c discharge_1c_25c"),
     Cell("lfp_26650", "lfp", 2.5, "steps_down_25c steps_up_25c"),
 )
+_NICKEL_TARGETS = (1.8, 2.2, 4.2)
 _SCENARIOS = ("clean", "biased", "mid-start")
 _NAMES = ("time_s", "voltage_v", "current_a", "temperature_c", "soc_ref")
 _START_SOC = 0.7
@@ -135,6 +139,14 @@ def shown_figures(name: str, logs: list[list[Discharge]]) -> Iterator[Figure]:
         yield Figure(f"{title}, worst error", max(errors), "%")
 
 
+def left_out(data: Path) -> Iterator[Figure]:
+    """The two cells that resemble one of the gauge's typical curves, each without that curve."""
+    generic, cobalt, spinel = NICKEL_FAMILIES
+    for cell, others in ((CALCE, (generic, spinel)), (LEAF, (generic, cobalt))):
+        with patch("packhal.bms.gauge.prior.NICKEL_FAMILIES", others):
+            yield from measured(data, "left out", (cell,), _NICKEL_TARGETS, fitted=False)
+
+
 def life(data: Path) -> Iterator[Figure]:
     """Four ages of one cell with a day between them, so that it ages in jumps."""
     parts, start_s = [], 0.0
@@ -169,7 +181,8 @@ def main() -> int:
     options = parser.parse_args()
     data = options.data
     parts = {
-        "nickel": measured(data, "nickel", NICKEL, (1.8, 2.2, 4.2), fitted=False),
+        "nickel": measured(data, "nickel", NICKEL, _NICKEL_TARGETS, fitted=False),
+        "left-out": left_out(data),
         "lfp": measured(data, "LFP", LFP, (0.95, 1.07, 3.44), fitted=False),
         "life": life(data),
         "fitted-nca": measured(data, "fitted", (PANASONIC,), (0.8, 0.9, 1.0), fitted=True),
