@@ -109,7 +109,7 @@ class Display:
             soc = max(soc, (remaining_ah + min(held_back_ah, remaining_ah / 2)) / whole_ah)
         if empty:
             self.soc = remaining_ah = 0.0
-        shown = self._show(0.0 if empty else soc, whole_ah)
+        shown = self._show(0.0 if empty else soc, estimate.soc_sigma, whole_ah)
         moved, mean_a = moved_ah / capacity_ah, self.load.mean * capacity_ah
         idle_a = IDLE_C_RATE * capacity_ah
         # By position, and with `clamp` written out, because this runs for every sample.
@@ -135,7 +135,7 @@ class Display:
             full,
         )
 
-    def _show(self, soc: float, span_ah: float) -> float:
+    def _show(self, soc: float, sigma: float, span_ah: float) -> float:
         seconds, moved, before = self._unshown_s, self._unshown_ah / span_ah, self.soc
         self._unshown_s = self._unshown_ah = 0.0
         if before is None:
@@ -146,6 +146,9 @@ class Display:
             # A figure that is too high falls faster, so that it reaches 0 with the estimate.
             shown = before * soc / (soc - moved)
         most = _CATCH_UP_PER_S * seconds
+        if 0 < soc - shown < sigma and self.load.mean > -IDLE_C_RATE:
+            # An unsure estimate wanders. Following it upwards would show charge from nowhere.
+            most *= ((soc - shown) / sigma) ** 2
         shown += clamp((soc - shown) * seconds / (seconds + _CATCH_UP_S), -most, most)
         least = _LEAST_SHARE * moved
         if (shown - before - least) * moved < 0 and abs(soc - shown) < _WRONG_WAY_ABOVE:

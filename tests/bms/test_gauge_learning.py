@@ -11,6 +11,7 @@ from packhal.bms.gauge import DEFAULT_MODELS, CountingGauge, GaugeInput, ModelGa
 from packhal.fakes.pack import CellModel
 from packhal.hal import ConfigError
 from support.gauged_pack import PACK_AH, Bench
+from support.supervised import Supervised
 
 RELEASED = json.loads((Path(__file__).parents[1] / "data" / "gauge-states-v1.json").read_text())
 BOTH = pytest.mark.parametrize("kind", ["model", "counting"])
@@ -296,3 +297,26 @@ def test_a_peak_that_reaches_the_cut_off_ends_only_a_discharge_that_is_nearly_ov
     assert before.soc > 0.05
     after = gauge.update(replace(bench.step(1), cells_v=(3.0,), empty_v=3.0))
     assert (after.soc < 0.01) == empty
+
+
+def test_an_unsure_figure_does_not_climb_while_next_to_nothing_flows():
+    bench, gauge = single("lfp", soc=0.6), gauge_for(chemistry="lfp")
+    first = gauge.update(bench.step(0))
+    later = bench.run(gauge, 0.05 * PACK_AH, 60, step_s=1)
+    assert later.soc < first.soc + 0.004
+
+
+def test_the_supervisor_gives_the_gauge_a_zero_before_it_closes_the_fets(monkeypatch):
+    gauge = gauge_for(cells=10)
+    update = gauge.update
+
+    def read_high(sample):
+        current_a = None if sample.current_a is None else sample.current_a + 0.1
+        return update(replace(sample, current_a=current_a))
+
+    monkeypatch.setattr(gauge, "update", read_high)
+    monkeypatch.setattr("support.supervised.CountingGauge", lambda **_: gauge)
+    rig = Supervised()
+    rig.run(4)
+    assert rig.fets == (True, True)
+    assert gauge.save()["offset_a"] == pytest.approx(0.1, abs=0.01)
