@@ -1,5 +1,6 @@
 """Turns a pack's readings into the quantities that the fault table names."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from statistics import median_high
@@ -49,23 +50,27 @@ class PackChecks:
         """`cells` is None for a pack that is only watched."""
         capacity_ah, limits = pack.capacity_ah, pack.limits
         self._quiet_a = _QUIET_C * capacity_ah
-        self._noise_a = noise_a = limits.open_fet_current_a
-        self._knee_v = limits.undervoltage_v + _KNEE_V
+        self._capacity_ah = capacity_ah
+        self._noise_a = self._knee_v = math.nan
         live = None if pack.recorded else cells
         self._live_cells = live
         self.wires: WireTest | None = None
         sloped = limits.chemistry != "lfp"
         self._frozen_cells = FrozenCells(live, capacity_ah, sloped) if live else None
         self._frozen_thermistors = FrozenThermistors()
-        self._stuck_current = StuckCurrent(capacity_ah, noise_a)
         self._steps = StepFinder(capacity_ah)
-        self._currents = CurrentComparison(noise_a)
-        self._self_discharge = SelfDischarge(capacity_ah, noise_a / 2, self._knee_v)
         self.trickle = Trickle(capacity_ah, cell_window(limits).trickle_below_v)
         self.set_limits(limits)
 
     def set_limits(self, limits: Limits) -> None:
         self.trickle.below_v = cell_window(limits).trickle_below_v
+        noise_a, knee_v = limits.open_fet_current_a, limits.undervoltage_v + _KNEE_V
+        if noise_a != self._noise_a:
+            self._stuck_current = StuckCurrent(self._capacity_ah, noise_a)
+            self._currents = CurrentComparison(noise_a)
+        if (noise_a, knee_v) != (self._noise_a, self._knee_v):
+            self._self_discharge = SelfDischarge(self._capacity_ah, noise_a / 2, knee_v)
+        self._noise_a, self._knee_v = noise_a, knee_v
         if not (limits.test_wires and self._live_cells):
             self.wires = None
         elif self.wires is None:

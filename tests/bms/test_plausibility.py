@@ -214,6 +214,15 @@ def test_sensors_that_agree_stay_silent_under_pulses():
     assert not rig.logged("warning") + rig.logged("trip")
 
 
+def test_a_reload_widens_what_two_sensors_may_differ_by():
+    rig = with_second(Role.SECOND_CURRENT)
+    rig.other = lambda: rig.pack.current_a + 3
+    with rig.supervisor:
+        assert rig.run(6).warnings == ("current_mismatch",)
+        rig.supervisor.reload(Limits.preset("nmc", open_fet_current_a=2))
+        assert rig.run(6).warnings == ()
+
+
 def test_a_sensor_on_another_circuit_only_warns():
     rig = with_second(Role.SECOND_CURRENT)
     rig.other = lambda: 40.0
