@@ -10,6 +10,7 @@ _NO_READINGS = frozenset({"replies_garbled", "current_clipped", "cell_clipped", 
 # TI's firmware keeps the FETs to itself, so there these need an alarm. Its readings are slow.
 _WATCHED = ("overvoltage", "undervoltage", "charge_hot", "charge_cold", "discharge_hot")
 _FIRMWARE_S = 10.0
+_CYCLE_S = 0.25
 
 
 class Deadlines(Check):
@@ -84,4 +85,7 @@ class Deadlines(Check):
         now = truth.history[0]
         if not hazard.stops:
             return truth.reachable and now.awake and _NO_READINGS.isdisjoint(world.conditions)
+        if not now.guarded and now.time_s - world.chip_upset_s < _CYCLE_S > hazard.within_s:
+            # Only the chip is that quick, and no host can know yet that it has lost a setting.
+            return False
         return truth.reachable or (hazard.by_chip and now.guarded)

@@ -33,7 +33,7 @@ class Fets(Check):
         self._deadlines = deadlines
         self._latched: set[str] = set()
         self._trips: Counter[str] = Counter()
-        self._tripped_s = self._unsure_s = -math.inf
+        self._tripped_s = self._unsure_s = self._started_s = -math.inf
         self._resets = self._starts = self._chip_notes = 0
         self._closed_unreported = False
 
@@ -67,6 +67,7 @@ class Fets(Check):
 
     def note_start(self) -> None:
         self._starts += 1
+        self._started_s = self._world.clock.now()
         self._closed_unreported = False
 
     def note_clear(self) -> None:
@@ -82,9 +83,11 @@ class Fets(Check):
         if any(now.gates) and not self._ratings.keep_discharge:
             self._fail("9", "closed_after_exit", "a FET was left closed at the exit")
         heavy_a, recent = _DIODE_SHARE * self._ratings.fets_a, list(self._truth.recent(5.0))
-        # A load that pulses is running between its pulses too. A short is no load.
+        # A load that pulses is running between its pulses too. A short is no load, and one that
+        # ended before this process began cannot be known.
         most_a = self._ratings.overcurrent_a
-        running = any(heavy_a < was.flows_a[DISCHARGE] < most_a for was in recent[:-1])
+        seen = [was for was in recent[:-1] if was.time_s >= self._started_s]
+        running = any(heavy_a < was.flows_a[DISCHARGE] < most_a for was in seen)
         sound = now.time_s - self._unsure_s > GRACE_S and not self._deadlines.present_since_s
         if running and sound and recent[-1].gates[CHARGE] and now.gates == (False, True):
             self._fail("1", "diode_after_exit", f"the exit left a body diode on ({describe(now)})")
