@@ -67,7 +67,7 @@ class FrozenCells:
         self._capacity_ah = capacity_ah
         self._sloped = sloped
         self._now = _Moment(-math.inf, 0.0, 0.0, 0.0)
-        self._last_v: Sequence[float] = (math.nan,) * cells
+        self._last_v: Sequence[float] = ()
         self._same_since: list[_Moment | None] = [None] * cells
         """From each cell's second equal reading: at the first, the others may still lag."""
         self._band = [(math.nan, self._now)] * cells
@@ -109,6 +109,9 @@ class FrozenCells:
         hours = min(now_s - self._now.time_s, _LONGEST_GAP_S) / 3600 if flowing else 0.0
         moved_ah = self._now.moved_ah + current_a * hours
         now = self._now = _Moment(now_s, median_high(cells_v), current_a, moved_ah)
+        if not self._last_v:
+            # The FETs have not closed yet, and their closing may be the only step for hours.
+            self._last_v, self._same_since = cells_v, [now] * len(cells_v)
         still = []
         for index, volts in enumerate(cells_v):
             if volts != self._last_v[index]:

@@ -86,6 +86,15 @@ def test_a_frozen_cell_is_found_at_the_next_step_of_the_current(noisy):
     assert rig.run(15).faults == ("frozen_reading",)
 
 
+@pytest.mark.parametrize(("cells", "charger_a"), [(10, 2), (6, 5)])
+def test_a_cell_that_is_frozen_from_the_start_is_found_as_the_fets_close(cells, charger_a):
+    rig = Supervised(soc=0.8, cells={"series": cells})
+    rig.chip.force_code("VC2", 10_450)
+    rig.pack.set_rest_voltage(4.9, 2)
+    rig.pack.connect_charger(charger_a, 42)
+    assert (rig.run(8).faults, rig.pack.current_a) == (("frozen_reading",), 0)
+
+
 def test_a_frozen_cell_is_found_in_a_slow_charge_too():
     rig = serving(soc=0.8)
     rig.pack.connect_charger(1.5, 42)
@@ -96,7 +105,7 @@ def test_a_frozen_cell_is_found_in_a_slow_charge_too():
     assert rig.pack.socs[4] < 0.86
 
 
-@pytest.mark.parametrize("noise_lsb", [0, 0.3, 1])
+@pytest.mark.parametrize("noise_lsb", [0, 0.3, 0.6, 1])
 @pytest.mark.parametrize("chemistry", ["nmc", "lfp"])
 def test_a_quiet_converter_is_not_taken_for_a_frozen_one(chemistry, noise_lsb):
     rig = serving(chemistry=chemistry, soc=0.8, chip={"noise_lsb": noise_lsb})
