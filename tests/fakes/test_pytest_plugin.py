@@ -1,5 +1,6 @@
 """The fixtures, from a user's own project."""
 
+import os
 import re
 import subprocess
 import sys
@@ -112,7 +113,10 @@ def report(tmp_path_factory):
         (folder / f"{name}.py").write_text(text, encoding="utf-8")
     command = [sys.executable, "-m", "pytest", "-q", "-rEf", "--strict-markers"]
     command += ["-p", "no:hypothesispytest"]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120).stdout
+    # On a CI server pytest repeats each message whole in its summary.
+    env = {name: value for name, value in os.environ.items() if name not in ("CI", "BUILD_NUMBER")}
+    run = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=120)
+    return run.stdout
 
 
 @pytest.mark.slow
