@@ -123,8 +123,7 @@ def pack(mixture: Mixture, layout: st.Layout) -> tuple[Hypothesis, ...]:
         covariance = merged.covariances[index][np.ix_(layout.saved, layout.saved)]
         sigmas = np.sqrt(abs(covariance.diagonal())).clip(1e-6, 100)
         correlations = covariance / np.outer(sigmas, sigmas)
-        slack = 1e-7 - 2 * min(np.linalg.eigvalsh(correlations)[0], 0)
-        root = np.linalg.cholesky(correlations + slack * np.eye(len(sigmas))).clip(-1, 1)
+        root = _root(correlations).clip(-1, 1)
         lower = np.round(_FULL_SCALE * root[np.tril_indices(len(root))]).astype("<i2")
         packed.append(
             Hypothesis(
@@ -211,3 +210,13 @@ def learned_cell(state: Mapping[str, Any], stand_in: FittedCell) -> tuple[Floats
         np.multiply(prior.model.hysteresis_v, 1 + mean[st.HYSTERESIS]),
         saved.capacity_ah / float(mean[prior.layout.fade.start]),
     )
+
+
+def _root(correlations: Floats) -> Floats:
+    """Its Cholesky factor. Eigenvalues wake BLAS's threads, so they are only the last resort."""
+    unit = np.eye(len(correlations))
+    try:
+        return np.asarray(np.linalg.cholesky(correlations + 1e-7 * unit), dtype=np.float64)
+    except np.linalg.LinAlgError:
+        slack = 1e-7 - 2 * min(np.linalg.eigvalsh(correlations)[0], 0)
+        return np.asarray(np.linalg.cholesky(correlations + slack * unit), dtype=np.float64)

@@ -105,7 +105,9 @@ class Mixture:
         means = shares @ self.means
         apart = self.means - means[index]
         spreads = self.covariances + apart[:, :, None] * apart[:, None]
-        return Mixture(means, np.tensordot(shares, spreads, 1), weights, self.origins[first])
+        # Not a matrix product: one this large wakes BLAS's threads, which then spin for 0.1 s.
+        covariances = np.einsum("gh,hij->gij", shares, spreads)
+        return Mixture(means, covariances, weights, self.origins[first])
 
     def simplified(self, most: int) -> "Mixture":
         """Without the hypotheses that have lost, and with those that agree merged."""
